@@ -16,11 +16,11 @@ from PIL import Image
 from skimage import data
 
 import qmfdist
-from qmfdist.evaluation.classifier import DEFAULT_MODEL
-from qmfdist.evaluation.classifier.pretrained import load_pretrained
-from qmfdist.evaluation.devices import supports
-from qmfdist.evaluation.restoration.module import RestorationFilter
-from qmfdist.jobs.processes import usable_cores
+from qmfdist.cluster.machine import usable_cores
+from qmfdist.models.classifier import DEFAULT_MODEL
+from qmfdist.models.classifier.pretrained import load_pretrained
+from qmfdist.models.devices import supports
+from qmfdist.models.restoration.module import RestorationFilter
 
 SIDE, BATCH = 224, 8
 

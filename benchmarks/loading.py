@@ -30,9 +30,9 @@ from torch.utils.data import DataLoader, Dataset
 import qmfdist
 from qmfdist.codecs.base import Pixels
 from qmfdist.codecs.error import psnr
-from qmfdist.filesystem import Location
 from qmfdist.sources import Geometry, load_image
-from qmfdist.sources.ahead import ahead
+from qmfdist.storage.ahead import ahead
+from qmfdist.storage.filesystem import Location
 from qmfdist.torch import ImageDataset, StreamingDataset
 
 SIDE, BATCH, WORKERS, SHARD, DELAY = 256, 64, 2, 1000, 0.03

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-from qmfdist.evaluation.budget import points, span
+import qmfdist
+from qmfdist.retention.budget import points, span
 
-from . import classifier, options
+from . import classifier, groups, options
 from .output import ExitCode, plain, print_fields, print_json, print_note, print_table, print_warning
 from .progress import Meter, resumable
 
 if TYPE_CHECKING:
-    from qmfdist.evaluation.audit.result import AuditResult
+    from qmfdist.retention.audit.result import AuditResult
 
 _SHOWN = 5
 
@@ -33,6 +34,7 @@ Report = Annotated[Path | None, Option("--report", metavar="FILE.html", help="Wr
 
 def audit(
     store: options.Store,
+    *,
     source: Originals = None,
     no_originals: NoOriginals = False,
     limit: options.Limit = None,
@@ -43,20 +45,13 @@ def audit(
     as_json: options.Json = False,
     restore: options.Restore = False,
     restore_weights: classifier.RestoreWeights = None,
-    model: classifier.Model = classifier.DEFAULT_MODEL,
-    device: classifier.Device = "auto",
-    precision: classifier.Precision = "float32",
-    trust_code: classifier.TrustCode = False,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
-    wait: options.Wait = 120,
+    model: groups.Model,
+    cluster: groups.Cluster,
     storage: options.StorageOptions = None,
 ) -> None:
     """Measure what a store's compression costs a classifier."""
-    from qmfdist.evaluation.audit import api
-
     with resumable(), Meter() as meter:
-        result = api.audit(
+        result = qmfdist.audit(
             store,
             source or None,
             originals=not no_originals,
@@ -66,15 +61,10 @@ def audit(
             restore=restore_weights or restore,
             csv=csv,
             report=report,
-            model=model,
-            device=device,
-            precision=precision,
-            trust_code=trust_code,
             storage_options=options.storage_options(storage),
-            workers=workers,
-            scheduler=scheduler,
-            wait=wait,
             progress=meter,
+            **model,
+            **cluster,
         )
     for note in result.notes:
         print_warning(note)

@@ -45,8 +45,8 @@ def bench(
     json: o.Json = False,
 ) -> None:
     """Time the codecs side by side, on one thread."""
-    from qmfdist.evaluation import bench as timing
-    from qmfdist.evaluation.selection import Selection
+    from qmfdist.comparison import bench as timing
+    from qmfdist.jobs.selection import Selection
     from qmfdist.sources import Geometry, Source
 
     specs = contest.specs(codec or timing.default_codecs(), option, effort, [timing.TURBO])

@@ -5,21 +5,26 @@ from typing import Annotated
 
 from typer import Option
 
-from qmfdist.evaluation.defaults import DEFAULT_MODEL as DEFAULT_MODEL
+from qmfdist.models.defaults import DEFAULT_MODEL
 
 Model = Annotated[
-    str,
-    Option("--model", metavar="MODEL", help="A Hugging Face classifier, a folder of one, or a .pt2 program."),
+    str | None,
+    Option(
+        "--model",
+        metavar="MODEL",
+        help=f"A Hugging Face classifier, its folder, or a .pt2 program. [default: {DEFAULT_MODEL}]",
+    ),
 ]
 Device = Annotated[
-    str, Option("--device", metavar="NAME", help="cpu, cuda or cuda:N; auto takes CUDA if it can.")
+    str | None,
+    Option("--device", metavar="NAME", help="cpu, cuda or cuda:N; auto, the default, takes CUDA if it can."),
 ]
 Precision = Annotated[
-    str,
+    str | None,
     Option(
         "--precision",
         metavar="TYPE",
-        help="float32, or the faster bfloat16 or float16 where the device has it.",
+        help="float32 (the default), or the faster bfloat16 or float16 where the device has it.",
     ),
 ]
 TrustCode = Annotated[bool, Option("--trust-code", help="Let the model's own code and pickles run.")]

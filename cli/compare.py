@@ -5,8 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
-from . import classifier as c
-from . import contest
+from qmfdist.cluster.settings import ClusterSettings
+
+from . import contest, groups
 from . import options as o
 from .output import print_json, print_line, print_note, print_table, print_warning
 from .progress import Meter
@@ -14,6 +15,7 @@ from .progress import Meter
 
 def compare(
     src: o.Source,
+    *,
     codec: contest.Codecs = None,
     option: contest.Sweeps = None,
     effort: contest.Efforts = None,
@@ -34,20 +36,14 @@ def compare(
         int,
         Option("--points", metavar="N", min=2, max=64, help="About how many encodes make an image's curve."),
     ] = 6,
-    resize: o.Resize = None,
-    crop: o.Crop = None,
-    max_side: o.MaxSide = None,
+    geometry: groups.Geometry,
     limit: contest.SampleSize = 500,
     seed: o.Seed = 0,
     accuracy: Annotated[
         bool, Option("--accuracy", help="Run a classifier at each --bpp. Needs torch.")
     ] = False,
-    labels: o.Labels = None,
-    label_map: o.LabelMap = None,
-    model: c.Model = c.DEFAULT_MODEL,
-    device: c.Device = "auto",
-    precision: c.Precision = "float32",
-    trust_code: c.TrustCode = False,
+    source: groups.Source,
+    model: groups.Model,
     restore: Annotated[
         bool, Option("--restore", help="Add a filtered curve for each codec that has a filter. Needs torch.")
     ] = False,
@@ -75,29 +71,26 @@ def compare(
     per_image: Annotated[
         Path | None, Option("--per-image", metavar="FILE", help="Write every measurement as CSV.")
     ] = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    wait: o.Wait = 120,
-    storage_option: o.StorageOptions = None,
+    cluster: groups.Cluster,
     json: o.Json = False,
 ) -> None:
     """Compare codecs: quality and accuracy against bpp."""
-    from qmfdist.evaluation.classifier import classifier_spec
-    from qmfdist.evaluation.compare import api, plots
-    from qmfdist.evaluation.compare import report as page
-    from qmfdist.evaluation.compare.entrant import make_entrants
-    from qmfdist.evaluation.figures import check_figure_name
-    from qmfdist.evaluation.outputs import check_writable
-    from qmfdist.evaluation.selection import Selection
-    from qmfdist.jobs.cluster import connect
+    from qmfdist.cluster.client import connect
+    from qmfdist.comparison.compare import api, plots
+    from qmfdist.comparison.compare import report as page
+    from qmfdist.comparison.compare.entrant import make_entrants
+    from qmfdist.jobs.selection import Selection
+    from qmfdist.models.classifier import classifier_spec
+    from qmfdist.reports.figures import check_figure_name
     from qmfdist.sources import Geometry, Source
+    from qmfdist.storage.outputs import check_writable
 
     check_writable(report, plot, csv, per_image)
     check_figure_name(plot)
     specs = contest.specs(codec or list(api.DEFAULT_CODECS), option, effort)
-    classifier = classifier_spec(model, device=device, precision=precision, trust_code=trust_code)
+    classifier = classifier_spec(**model)
     plan = api.Plan(
-        make_entrants(specs, restore, restore_weights or (), device),
+        make_entrants(specs, restore, restore_weights or (), classifier.device),
         anchor,
         contest.rates([bd_range], "--range"),
         contest.rates(bpp, "--bpp"),
@@ -105,12 +98,9 @@ def compare(
         classifier if accuracy else None,
         picture_bpp if report else None,
     )
-    source = Source.parse(
-        src, labels=labels, label_map=label_map, storage_options=o.storage_options(storage_option)
-    )
-    selection = Selection.draw(source, Geometry(resize, crop, max_side), limit, seed)
-    with Meter() as meter, connect(workers, scheduler, wait=wait) as cluster:
-        result = api.compare(cluster, selection, plan, meter)
+    selection = Selection.draw(Source.parse(src, **source), Geometry(**geometry), limit, seed)
+    with Meter() as meter, connect(ClusterSettings(**cluster)) as connected:
+        result = api.compare(connected, selection, plan, meter)
 
     for note in result.notes:
         print_warning(note)

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
+import qmfdist
 from qmfdist.codecs import CODEC_NAMES, DEFAULT_CODEC
 
+from . import groups
 from . import options as shared
 from .audit import Csv, Report, print_audit
-from .classifier import TrustCode
 from .output import (
     ExitCode,
     format_bytes,
     format_seconds,
-    print_error,
     print_fields,
     print_json,
     print_note,
@@ -26,7 +26,7 @@ from .progress import Meter, resumable
 from .tune import print_tuning
 
 if TYPE_CHECKING:
-    from qmfdist.jobs.summary import Summary
+    from qmfdist.jobs.compress.summary import Summary
 
 _CODEC_HELP = f"One of {', '.join(CODEC_NAMES)}. [default: {DEFAULT_CODEC}]"
 _Codec = Annotated[str | None, Option("--codec", metavar="NAME", help=_CODEC_HELP)]
@@ -49,30 +49,21 @@ _MaxDrop = Annotated[
     Option("--max-drop", metavar="POINTS", help="Tune the quality to cost at most this much top-1 accuracy."),
 ]
 _Audit = Annotated[bool, Option("--audit", help="Audit the finished store with a classifier.")]
-_Model = Annotated[
-    str | None,
-    Option("--model", metavar="MODEL", help="The classifier of --audit and --max-drop, as in audit."),
-]
 _Limit = Annotated[int | None, Option("--limit", metavar="N", help="Tune and audit on a sample of N images.")]
-_Device = Annotated[str | None, Option("--device", metavar="NAME", help="As in audit.")]
-_Precision = Annotated[str | None, Option("--precision", metavar="TYPE", help="As in audit.")]
 
 
 def compress(
     src: shared.Source,
     store: shared.Store,
+    *,
     codec: _Codec = None,
     quality: shared.Quality = None,
     bpp: shared.Bpp = None,
     effort: shared.Effort = None,
     option: shared.CodecOptions = None,
     fit: _Fit = False,
-    resize: shared.Resize = None,
-    crop: shared.Crop = None,
-    max_side: shared.MaxSide = None,
-    ignore_exif: shared.IgnoreExif = False,
-    labels: shared.Labels = None,
-    label_map: shared.LabelMap = None,
+    geometry: groups.Geometry,
+    source: groups.Source,
     shard_size: _ShardSize = None,
     overwrite: _Overwrite = False,
     append: _Append = False,
@@ -85,31 +76,19 @@ def compress(
     report: Report = None,
     csv: Csv = None,
     limit: _Limit = None,
-    model: _Model = None,
-    device: _Device = None,
-    precision: _Precision = None,
-    trust_code: TrustCode = False,
-    workers: shared.Workers = None,
-    scheduler: shared.Scheduler = None,
-    wait: shared.Wait = 120,
-    storage_option: shared.StorageOptions = None,
+    model: groups.Model,
+    cluster: groups.Cluster,
     as_json: shared.Json = False,
 ) -> None:
     """Compress a dataset into a zarr store. Run it again to resume."""
-    keywords: dict[str, Any] = dict(locals())  # the flags are the function's keywords, but for these:
-    for name in ("src", "store", "effort", "option", "storage_option", "as_json"):
-        del keywords[name]
-    keywords["codec_options"] = shared.codec_options(option, effort)
-    keywords["storage_options"] = shared.storage_options(storage_option)
-
+    flags: dict[str, Any] = dict(locals())  # each is a keyword of the function, but for these:
+    for name in ("src", "store", "option", "as_json", "source", "geometry", "model", "cluster"):
+        del flags[name]
+    flags |= source | geometry | model | cluster
     with resumable(), Meter() as meter:
-        from qmfdist.evaluation import budgeted
-
-        try:
-            summary = budgeted.compress(src, store, progress=meter, **keywords)
-        except budgeted.OverBudget as error:
-            print_error(str(error))
-            raise typer.Exit(ExitCode.OVER_BUDGET) from None
+        summary = qmfdist.compress(
+            src, store, codec_options=shared.codec_options(option), progress=meter, **flags
+        )
     if as_json:
         print_json(summary.to_json())
     else:

@@ -28,7 +28,7 @@ def encode(
     json: o.Json = False,
 ) -> None:
     """Encode one image."""
-    from qmfdist.evaluation.single import check_output, encode_file, read_image
+    from qmfdist.tools.single import check_output, encode_file, read_image
 
     check_output(image, file)
     encoder = get_codec(codec, **o.codec_options(option, effort))
@@ -50,7 +50,7 @@ def decode(
     json: o.Json = False,
 ) -> None:
     """Decode one bitstream to an image."""
-    from qmfdist.evaluation.single import decode_file
+    from qmfdist.tools.single import decode_file
 
     result = decode_file(file, image, restore_weights or restore)
     if json:
@@ -75,8 +75,8 @@ def factors(
     json: o.Json = False,
 ) -> None:
     """Draw the paper's factor maps of one image."""
-    from qmfdist.evaluation.factors import draw_factors
-    from qmfdist.evaluation.single import check_output, read_image
+    from qmfdist.comparison.factors import draw_factors
+    from qmfdist.tools.single import check_output, read_image
 
     figure = figure or Path(f"{image.stem}-factors.png")
     check_output(image, figure)

@@ -11,8 +11,9 @@ from typing import Annotated
 import typer
 
 import qmfdist
-from qmfdist.errors import QmfdistError, UsageError
+from qmfdist.errors import OverBudget, QmfdistError, UsageError
 
+from .groups import with_groups
 from .output import ExitCode, print_error, print_warning
 
 # Each command as (name, module, function), in the order of --help. These modules import nothing heavy.
@@ -61,7 +62,7 @@ def _root(
 
 
 for _name, _module, _function in COMMANDS:
-    app.command(_name)(getattr(import_module(f".{_module}", __package__), _function))
+    app.command(_name)(with_groups(getattr(import_module(f".{_module}", __package__), _function)))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -75,6 +76,8 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="qmfdist")
         except QmfdistError as error:
             print_error(str(error))
+            if isinstance(error, OverBudget):
+                sys.exit(ExitCode.OVER_BUDGET)
             sys.exit(ExitCode.USAGE if isinstance(error, UsageError) else ExitCode.FAILED)
         except OSError as error:
             named = error.filename is not None and error.strerror

@@ -21,8 +21,8 @@ def train_model(
     as_json: options.Json = False,
 ) -> None:
     """Build a qmf model from photos, as the built-in one was built. For a dataset, use compress --fit."""
-    from qmfdist.evaluation.model_file import train_model_file
     from qmfdist.sources import Source
+    from qmfdist.tools.model_file import train_model_file
 
     source = Source.parse(src, storage_options=options.storage_options(storage))
     with Meter() as meter:

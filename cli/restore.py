@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from qmfdist.codecs import DEFAULT_CODEC, get_codec
-from qmfdist.evaluation.defaults import TRAINING_PAIRS, TRAINING_STEPS
+from qmfdist.models.defaults import TRAINING_PAIRS, TRAINING_STEPS
 
 from . import classifier, options
 from .output import print_fields, print_json
@@ -31,12 +31,12 @@ def train_restore(
     pairs: Pairs = TRAINING_PAIRS,
     start: Start = None,
     seed: options.Seed = 0,
-    device: classifier.Device = "auto",
+    device: classifier.Device = None,
     storage: options.StorageOptions = None,
     as_json: options.Json = False,
 ) -> None:
     """Train a restoration filter for a codec, on your own images."""
-    from qmfdist.evaluation.restoration.api import train_filter
+    from qmfdist.models.restoration.api import train_filter
     from qmfdist.sources import Source
 
     source = Source.parse(src, storage_options=options.storage_options(storage))
@@ -50,7 +50,7 @@ def train_restore(
             pairs=pairs,
             start=start,
             seed=seed,
-            device=device,
+            device=device or "auto",
             progress=meter,
         )
     if as_json:

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from qmfdist.cluster.settings import ClusterSettings
+
 from . import options as shared
 from .classifier import RestoreWeights
 from .compress import describe_fit
@@ -24,7 +26,7 @@ def info(
     store: shared.Store, storage_option: shared.StorageOptions = None, as_json: shared.Json = False
 ) -> None:
     """Describe a store, and list the images that it skipped."""
-    from qmfdist.jobs.summary import describe
+    from qmfdist.jobs.compress.summary import describe
     from qmfdist.store.reader import open_store
 
     facts = describe(open_store(store, shared.storage_options(storage_option)))
@@ -79,9 +81,9 @@ def verify(
     with ExitStack() as stack:
         run = None
         if workers or scheduler:
-            from qmfdist.jobs.cluster import connect
+            from qmfdist.cluster.client import connect
 
-            run = stack.enter_context(connect(workers, scheduler)).map
+            run = stack.enter_context(connect(ClusterSettings(workers, scheduler))).map
         meter = stack.enter_context(Meter())
         for done, found in enumerate(check(files, record, run)):
             damage += found
@@ -130,7 +132,7 @@ def extract(
     dataset = open_store(store, shared.storage_options(storage_option))
     restorer = None
     if restore := restore or restore_weights is not None:
-        from qmfdist.evaluation.restoration import load_restorer
+        from qmfdist.models.restoration import load_restorer
 
         restorer = partial(
             load_restorer(dataset.record.settings.codec, restore_weights), quality=dataset.record.quality

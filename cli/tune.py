@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+import qmfdist
 from qmfdist.codecs import DEFAULT_CODEC
-from qmfdist.evaluation.budget import points, span
-from qmfdist.evaluation.defaults import TUNING_IMAGES
+from qmfdist.models.defaults import TUNING_IMAGES
+from qmfdist.retention.budget import points, span
 
-from . import classifier, options
+from . import classifier, groups, options
 from .output import ExitCode, format_bytes, plain, print_fields, print_json, print_table, print_warning
 from .progress import Meter
 
 if TYPE_CHECKING:
-    from qmfdist.evaluation.tune.result import TuneResult
+    from qmfdist.retention.tune.result import TuneResult
 
 MaxDrop = Annotated[
     float,
@@ -31,6 +32,7 @@ Limit = Annotated[
 
 def tune(
     src: options.Source,
+    *,
     max_drop: MaxDrop = 1.0,
     limit: Limit = TUNING_IMAGES,
     seed: options.Seed = 0,
@@ -38,50 +40,28 @@ def tune(
     codec: options.CodecName = DEFAULT_CODEC,
     effort: options.Effort = None,
     option: options.CodecOptions = None,
-    resize: options.Resize = None,
-    crop: options.Crop = None,
-    max_side: options.MaxSide = None,
-    ignore_exif: options.IgnoreExif = False,
-    labels: options.Labels = None,
-    label_map: options.LabelMap = None,
+    geometry: groups.Geometry,
+    source: groups.Source,
     restore: options.Restore = False,
     restore_weights: classifier.RestoreWeights = None,
-    model: classifier.Model = classifier.DEFAULT_MODEL,
-    device: classifier.Device = "auto",
-    precision: classifier.Precision = "float32",
-    trust_code: classifier.TrustCode = False,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
-    wait: options.Wait = 120,
-    storage: options.StorageOptions = None,
+    model: groups.Model,
+    cluster: groups.Cluster,
 ) -> None:
     """Find the lowest quality that keeps accuracy within a budget."""
-    from qmfdist.evaluation.tune import api
-
     with Meter() as meter:
-        result = api.tune(
+        result = qmfdist.tune(
             src,
             max_drop,
             codec=codec,
             options=options.codec_options(option, effort),
-            resize=resize,
-            crop=crop,
-            max_side=max_side,
-            ignore_exif=ignore_exif,
-            labels=labels,
-            label_map=label_map,
             limit=limit,
             seed=seed,
             restore=restore_weights or restore,
-            model=model,
-            device=device,
-            precision=precision,
-            trust_code=trust_code,
-            storage_options=options.storage_options(storage),
-            workers=workers,
-            scheduler=scheduler,
-            wait=wait,
             progress=meter,
+            **source,
+            **geometry,
+            **model,
+            **cluster,
         )
     for note in result.notes:
         print_warning(note)

@@ -11,11 +11,9 @@ from qmfdist.codecs.qmf import plugin as _plugin
 from qmfdist.errors import DecodeError, QmfdistError, UsageError
 
 if TYPE_CHECKING:
+    from qmfdist.api import audit, compress, tune
     from qmfdist.codecs.api import encode
     from qmfdist.codecs.registry import decode
-    from qmfdist.evaluation.audit.api import audit
-    from qmfdist.evaluation.budgeted import compress
-    from qmfdist.evaluation.tune.api import tune
     from qmfdist.store.reader import open
 
 __version__ = "0.1.0"
@@ -32,9 +30,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "audit": "qmfdist.evaluation.audit.api",
-    "tune": "qmfdist.evaluation.tune.api",
-    "compress": "qmfdist.evaluation.budgeted",
+    "audit": "qmfdist.api",
+    "tune": "qmfdist.api",
+    "compress": "qmfdist.api",
     "open": "qmfdist.store.reader",
     "decode": "qmfdist.codecs.registry",
     "encode": "qmfdist.codecs.api",

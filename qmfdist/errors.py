@@ -11,3 +11,7 @@ class UsageError(QmfdistError, ValueError):
 
 class DecodeError(QmfdistError, ValueError):
     """The bytes are not a bitstream that this release can decode."""
+
+
+class OverBudget(QmfdistError):
+    """No quality keeps the accuracy within the budget. The command line exits with 4."""

@@ -16,6 +16,8 @@ from pathlib import Path
 
 import pytest
 
+from qmfdist.cluster.settings import ClusterSettings
+
 BIN = Path(sys.executable).parent
 KEY, SECRET = "test-key", "test-secret-0123456789"
 
@@ -116,10 +118,10 @@ def shared_client():
     """A Dask client with two worker processes: one for each test process, started on first use."""
     import atexit
 
-    from qmfdist.jobs.cluster import connect
+    from qmfdist.cluster.client import connect
 
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-    context = connect(workers=2)
+    context = connect(ClusterSettings(workers=2))
     client = context.__enter__()._client
     atexit.register(context.__exit__, None, None, None)
     client.wait_for_workers(2)
@@ -134,9 +136,9 @@ def client():
 
 @pytest.fixture(scope="session")
 def cluster(client):
-    from qmfdist.jobs.cluster import connect
+    from qmfdist.cluster.client import connect
 
-    with connect(client=client) as connected:
+    with connect(ClusterSettings(client=client)) as connected:
         yield connected
 
 

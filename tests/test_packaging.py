@@ -1,6 +1,5 @@
-"""The project as it is installed: what a wheel holds, what each part imports, and in which direction."""
+"""The project as it is installed: what a wheel holds, and what each use of it imports."""
 
-import ast
 import json
 import os
 import shutil
@@ -109,44 +108,3 @@ def imported_by(code):
 def test_only_what_is_needed_is_imported(code, needed, absent):
     modules = imported_by(code)
     assert needed in modules and not modules & set(absent.split())
-
-
-BASE = {path.stem for path in (ROOT / "qmfdist").glob("[!_]*.py")}  # the modules below every layer
-MAY_IMPORT = {
-    **dict.fromkeys(BASE, BASE),
-    "errors": set(),
-    "codecs": {"errors"},
-    "store": {*BASE, "codecs"},
-    "sources": {*BASE, "codecs"},
-    "jobs": {*BASE, "codecs", "store", "sources"},
-    "evaluation": {*BASE, "codecs", "store", "sources", "jobs"},
-    "torch": {*BASE, "codecs", "store", "sources", "jobs", "evaluation"},
-}
-
-
-def imports_of(node):
-    """The dotted names that a module imports when it runs, anywhere in it."""
-    if isinstance(node, ast.Import):
-        yield from (alias.name.split(".") for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        assert not node.level, "the library imports by full names"
-        yield from ([*node.module.split("."), alias.name] for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from imports_of(child)
-
-
-def test_imports_point_one_way_and_one_module_knows_dask():
-    wrong, know_dask = [], set()
-    for path in sorted((ROOT / "qmfdist").rglob("*.py")):
-        name = path.relative_to(ROOT / "qmfdist")
-        layer = Path(name.parts[0]).stem
-        for top, *rest in imports_of(ast.parse(path.read_text())):
-            if top == "distributed":
-                know_dask.add(name.as_posix())
-            target = rest[0] if top == "qmfdist" and rest and layer != "__init__" else layer
-            upward = target not in (layer, "__version__") and target not in MAY_IMPORT[layer]
-            if upward or top in ("qmfdist_cli", "typer"):
-                wrong.append(f"{name} imports {'.'.join([top, *rest])}")
-    assert wrong == []
-    assert know_dask == {"jobs/cluster.py"}

@@ -1,4 +1,4 @@
-"""The squared error of a decoded image, which the job records and the evaluation reports."""
+"""The squared error of a decoded image, which the job records and the reports show."""
 
 import math
 

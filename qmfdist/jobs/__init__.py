@@ -1,0 +1,1 @@
+"""The work that makes, checks and unpacks a store."""

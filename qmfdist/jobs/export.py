@@ -12,9 +12,9 @@ from typing import Any
 
 from PIL import Image
 
+from qmfdist.cluster.machine import usable_cores
 from qmfdist.errors import QmfdistError, UsageError
-from qmfdist.jobs.processes import usable_cores
-from qmfdist.sources.ahead import ahead
+from qmfdist.storage.ahead import ahead
 from qmfdist.store.files import Files
 from qmfdist.store.reader import Dataset, Sample
 

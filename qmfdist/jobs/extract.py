@@ -8,11 +8,11 @@ from pathlib import Path
 
 from PIL import Image
 
+from qmfdist.cluster.machine import usable_cores
 from qmfdist.codecs.base import Pixels
 from qmfdist.errors import QmfdistError, UsageError
-from qmfdist.filesystem import Location
-from qmfdist.jobs.processes import usable_cores
-from qmfdist.sources.ahead import ahead
+from qmfdist.storage.ahead import ahead
+from qmfdist.storage.filesystem import Location
 from qmfdist.store.reader import Dataset, Sample
 
 _LONGEST = 200

@@ -12,11 +12,11 @@ from typing import Any, Generic, TypeVar
 import cloudpickle
 import numpy as np
 
+from qmfdist.cluster.sandbox import Crash, Sandbox, borrow, time_limit
 from qmfdist.codecs.base import Pixels
 from qmfdist.errors import QmfdistError
-from qmfdist.filesystem import StorageError, is_url
-from qmfdist.jobs.sandbox import Crash, Sandbox, borrow, time_limit
 from qmfdist.sources import BadImage, Geometry, Item, Source, load_image
+from qmfdist.storage.filesystem import StorageError, is_url
 
 R = TypeVar("R")
 

@@ -5,7 +5,7 @@ from contextlib import closing
 from typing import Any
 
 from qmfdist.sources import Item, Listing, Source
-from qmfdist.sources.scratch import database
+from qmfdist.storage.scratch import database
 from qmfdist.store.reader import Dataset
 from qmfdist.store.shard import encode_name
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from qmfdist.errors import QmfdistError
-from qmfdist.jobs.job import Job
-from qmfdist.jobs.shards import Batch, ShardTask, cut
-from qmfdist.jobs.summary import Summary
+from qmfdist.jobs.compress.job import Job
+from qmfdist.jobs.compress.shards import Batch, ShardTask, cut
+from qmfdist.jobs.compress.summary import Summary
 from qmfdist.jobs.verify import verify
 from qmfdist.sources import Item, Listing, SourceChanged
-from qmfdist.sources.scratch import database
+from qmfdist.storage.scratch import database
 from qmfdist.store import layout, writer
 from qmfdist.store.columns import read_column, read_rows
 from qmfdist.store.index import Index, Receipt

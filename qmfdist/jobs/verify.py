@@ -7,7 +7,7 @@ from functools import partial
 from itertools import accumulate
 from typing import Any
 
-from qmfdist.sources.ahead import ahead
+from qmfdist.storage.ahead import ahead
 from qmfdist.store import layout
 from qmfdist.store.columns import read_column, stream_column
 from qmfdist.store.files import Files

@@ -4,8 +4,8 @@ import os
 from typing import Any, NamedTuple, TypeAlias
 
 from qmfdist.errors import QmfdistError
-from qmfdist.filesystem import redact
 from qmfdist.sources import names
+from qmfdist.storage.filesystem import redact
 
 Tag: TypeAlias = int | str | None
 """A label as a source states it: a class index, a class name, or none."""

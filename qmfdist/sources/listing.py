@@ -10,7 +10,7 @@ from qmfdist.sources import imagenet
 from qmfdist.sources.classes import class_list
 from qmfdist.sources.item import Entry, Item, Tag
 from qmfdist.sources.names import to_bytes
-from qmfdist.sources.scratch import Spool
+from qmfdist.storage.scratch import Spool
 
 
 class Listing(Sequence[Item]):

@@ -4,15 +4,15 @@ import sqlite3
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 
-from qmfdist.filesystem import Location
-from qmfdist.sources import scratch
-from qmfdist.sources.contents import Map, contents
-from qmfdist.sources.discover import discover
+from qmfdist.sources.containers.contents import Map, contents
+from qmfdist.sources.containers.discover import discover
 from qmfdist.sources.item import Entry
-from qmfdist.sources.labelmap import read_label_map
-from qmfdist.sources.labels import LabelFile
 from qmfdist.sources.listing import Listing
 from qmfdist.sources.survey import Survey
+from qmfdist.sources.tables.labelmap import read_label_map
+from qmfdist.sources.tables.labels import LabelFile
+from qmfdist.storage import scratch
+from qmfdist.storage.filesystem import Location
 
 
 def scan(

@@ -7,14 +7,14 @@ from typing import Any, TypeAlias
 
 from qmfdist.codecs.base import Pixels
 from qmfdist.errors import UsageError
-from qmfdist.filesystem import Location, redact
-from qmfdist.sources.contents import Map
-from qmfdist.sources.geometry import Geometry
-from qmfdist.sources.images import load_image
+from qmfdist.sources.containers.contents import Map
+from qmfdist.sources.containers.reader import check_visible, read_items
 from qmfdist.sources.item import BadImage, Item
 from qmfdist.sources.listing import Listing
-from qmfdist.sources.reader import check_visible, read_items
+from qmfdist.sources.pixels.geometry import Geometry
+from qmfdist.sources.pixels.loading import load_image
 from qmfdist.sources.scan import scan
+from qmfdist.storage.filesystem import Location, redact
 
 Path: TypeAlias = str | os.PathLike[str]
 

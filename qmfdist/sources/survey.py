@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from qmfdist.errors import QmfdistError
-from qmfdist.filesystem import Location
-from qmfdist.sources import names, scratch
+from qmfdist.sources import names
 from qmfdist.sources.classes import ClassFolders
-from qmfdist.sources.discover import Found
+from qmfdist.sources.containers.discover import Found
 from qmfdist.sources.item import Entry
+from qmfdist.storage import scratch
+from qmfdist.storage.filesystem import Location
 
 _SCHEMA = """
 CREATE TABLE images (name BLOB PRIMARY KEY, content BLOB) WITHOUT ROWID;

@@ -13,7 +13,7 @@ from itertools import islice
 from typing import Any
 
 from qmfdist.errors import QmfdistError
-from qmfdist.filesystem import ExistsError, Location, MissingError
+from qmfdist.storage.filesystem import ExistsError, Location, MissingError
 from qmfdist.store.layout import TEMPORARY, DamagedError
 
 _TEMPORARY_NAME = re.compile(r"[0-9a-f]{32}\.qmfdist")

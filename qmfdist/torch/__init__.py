@@ -9,7 +9,7 @@ if find_spec("torch") is None:
         name="torch",
     )
 
-from qmfdist.evaluation.restoration.module import RestorationFilter
+from qmfdist.models.restoration.module import RestorationFilter
 from qmfdist.torch.dataset import ImageDataset
 from qmfdist.torch.streaming import StreamingDataset
 

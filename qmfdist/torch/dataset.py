@@ -8,7 +8,7 @@ from typing import Any
 from torch.utils.data import Dataset
 
 from qmfdist.errors import UsageError
-from qmfdist.sources.ahead import ahead
+from qmfdist.storage.ahead import ahead
 from qmfdist.torch.pairs import Pair, Pairs, Store, Transform
 
 _batch = threading.local()

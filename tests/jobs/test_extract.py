@@ -52,7 +52,7 @@ def test_extract_loses_nothing(tmp_path, capsys):
 
 def test_extract_restores_on_request(tmp_path, capsys):
     pytest.importorskip("torch")
-    from qmfdist.evaluation.restoration import load_restorer
+    from qmfdist.models.restoration import load_restorer
 
     make_store(write_photos(tmp_path / "in", 2), tmp_path / "store", codec="avif", quality=20)
     assert command(capsys, "extract", tmp_path / "store", tmp_path / "out", "--restore", "--json")[1][

@@ -1,0 +1,22 @@
+"""Which codec to use, and at what rate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from qmfdist.errors import UsageError
+
+
+@dataclass(frozen=True)
+class CodecSettings:
+    """As the user gave them. What is None comes from the store that is added to, or from the defaults."""
+
+    name: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    quality: float | None = None
+    bpp: float | None = None
+    fit: bool = False
+
+    def __post_init__(self) -> None:
+        if self.quality is not None and self.bpp is not None:
+            raise UsageError("give --quality or --bpp, not both")

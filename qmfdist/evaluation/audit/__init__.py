@@ -1,1 +1,0 @@
-"""What a store costs a classifier: `api` runs `task` on the workers, into `journal`, then `summary`."""

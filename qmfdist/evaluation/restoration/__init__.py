@@ -1,5 +1,0 @@
-"""The optional filter that runs after decoding. Importing this package imports no torch."""
-
-from qmfdist.evaluation.restoration.restorer import SHIPPED, Restorer, chosen_restorer, load_restorer
-
-__all__ = ["SHIPPED", "Restorer", "chosen_restorer", "load_restorer"]

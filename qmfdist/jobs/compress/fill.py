@@ -1,0 +1,77 @@
+"""Fills a claimed store: has the workers write the last part's shards, and indexes all shards in order."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from qmfdist.errors import QmfdistError
+from qmfdist.jobs.compress.changes import Changes
+from qmfdist.jobs.compress.encoder import Encoder
+from qmfdist.jobs.compress.job import Job
+from qmfdist.jobs.compress.shards import Batch, check_errors, cut
+from qmfdist.jobs.compress.summary import Summary
+from qmfdist.sources import Listing
+from qmfdist.storage.filesystem import StorageError
+from qmfdist.store import writer
+from qmfdist.store.index import Index, Receipt
+from qmfdist.store.record import Record
+
+_RATE_TOLERANCE = 0.03
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
+    except StorageError as error:
+        advice = "Finished shards are kept: once that is mended, run the same command again to resume."
+        raise type(error)(f"{error}. {advice}") from error
+
+
+@_resumable()
+def fill(
+    job: Job, record: Record, encoder: Encoder, listing: Listing, changes: Changes | None, resuming: bool
+) -> Summary:
+    """The last part holds the whole listing, or for an append its `changes`."""
+    writer.write_fixtures(job.files, encoder.model)
+    first, items = record.parts[-1].first_shard, listing if changes is None else changes
+    index = Index(job.files, record)
+    for table in job.tables(record, first):
+        index.add(Receipt.of(table))
+    batches = (
+        Batch.of(number, group, changes.withdrawals(group) if changes else ())
+        for number, group in enumerate(cut(items, len(items), job.settings.shard_size), first)
+    )
+    done = reused = skipped = written = added = 0
+    example = ""
+    job.options.report("compressing", done, len(items))
+    for receipt, was_there in job.cluster.map(job.task(record, encoder, resuming), batches):
+        index.add(receipt)
+        skips = [skip for skip in receipt.skips if skip.cause is not None]
+        done, skipped = done + receipt.images + len(skips), skipped + len(skips)
+        if was_there:
+            reused += receipt.images + len(skips)
+        else:
+            written, added = written + 1, added + receipt.images
+        if skips:
+            example = f"; the last is {skips[-1].name}: {skips[-1].cause}"
+            check_errors(skipped, job.options.max_errors, skips[-1])
+        job.options.report("compressing", done, len(items), reused)
+    if not index.totals.images:
+        raise QmfdistError(f"none of the images of {job.source} can be read{example}")
+    record = index.commit()
+    if resuming:  # an overwrite may have been stopped before it had deleted everything
+        writer.remove_unused(job.files, record)
+    return replace(summarise(job, record, listing, changes), shards_written=written, added=added)
+
+
+def summarise(job: Job, record: Record, listing: Listing, changes: Changes | None = None) -> Summary:
+    summary = Summary.of(job.files, record, notes=list(listing.notes))
+    if (wanted := job.settings.bpp) and abs(summary.bpp / wanted - 1) > _RATE_TOLERANCE:
+        out_of_range = replace(record.rate, bpp=summary.bpp).warning(job.settings.codec, wanted)
+        missed = f"the store has {summary.bpp:.3g} bpp, not the {wanted:g} that its quality was chosen for"
+        summary = replace(summary, warning=out_of_range or missed)
+    if changes is not None and changes.changed:
+        note = f"Changed since they were stored, and left as they were stored: {changes.changed_names}"
+        summary = replace(summary, changed=changes.changed, notes=[*summary.notes, note])
+    return summary

@@ -1,0 +1,81 @@
+"""What the steps of one compress job share."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from qmfdist.cluster.client import Cluster
+from qmfdist.codecs.rate import Rate
+from qmfdist.jobs.compress.calibrate import calibrate
+from qmfdist.jobs.compress.encoder import Encoder
+from qmfdist.jobs.compress.fitting import fit
+from qmfdist.jobs.compress.options import Options
+from qmfdist.jobs.compress.shards import ShardTask
+from qmfdist.jobs.images import Images, unseen
+from qmfdist.sources import Geometry, Item, Listing, Source
+from qmfdist.storage.ahead import ahead
+from qmfdist.storage.filesystem import MissingError
+from qmfdist.store.files import Files
+from qmfdist.store.record import Record, Settings
+from qmfdist.store.shard import Table
+from qmfdist.store.writer import Writer, read_table
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Source
+    files: Files
+    options: Options
+    settings: Settings
+    cluster: Cluster
+
+    @property
+    def images(self) -> Images:
+        return Images(self.source, Geometry.from_json(self.settings.geometry), self.options.image_timeout)
+
+    def scan(self, classes: Sequence[str] = ()) -> Listing:
+        listing = self.source.scan(
+            classes=classes, progress=partial(self.options.report, "listing"), workers=self._list_archives
+        )
+        if not self.cluster.is_local:
+            self.cluster.check(partial(self.images.check, listing[0]))
+        return listing
+
+    def _list_archives(self, function: Callable[[Any], Any], archives: Iterable[Any]) -> Iterator[Any]:
+        try:
+            yield from self.cluster.map(function, archives)
+        except MissingError as error:
+            raise unseen(error) from error
+
+    def encoder(self, rate: Rate, model: bytes | None = None) -> Encoder:
+        return Encoder(self.settings.codec, self.settings.options, rate, model)
+
+    def choose_encoder(self, items: Sequence[Item]) -> tuple[Encoder, dict[str, Any]]:
+        """Settle the quality and the model from samples. Also returns the gains of a fit."""
+        encoder = self.encoder(Rate(self.settings.quality or 0.0, 0.0))
+        if self.settings.quality is None:
+            encoder = self.encoder(Rate(encoder.codec.default_quality, 0.0))
+        encoder = self._calibrated(encoder, items)
+        if not self.settings.fit:
+            return encoder, {}
+        self.options.report("fitting the model")
+        model, gains = fit(self.cluster, self.images, encoder, items)
+        return (self._calibrated(replace(encoder, model=model), items) if model else encoder), gains
+
+    def _calibrated(self, encoder: Encoder, items: Sequence[Item]) -> Encoder:
+        encoder.fingerprint()  # this compiles the kernels once, for all local workers
+        if self.settings.bpp is None:
+            return encoder
+        self.options.report("choosing the quality")
+        return replace(encoder, rate=calibrate(self.cluster, self.images, encoder, items, self.settings.bpp))
+
+    def task(self, record: Record, encoder: Encoder, resuming: bool = False) -> ShardTask:
+        writer = Writer(self.files, record.parts[-1].job)
+        return ShardTask(
+            self.images, encoder, encoder.fingerprint(), writer, resuming, self.options.max_errors
+        )
+
+    def tables(self, record: Record, count: int) -> Iterator[Table]:
+        """The tables of the store's first shards."""
+        return ahead(lambda shard: read_table(self.files, shard, record.part_of(shard).job), range(count))

@@ -1,0 +1,184 @@
+"""The compress job: decides whether to start, resume, append, repair or refuse."""
+
+import os
+import time
+import warnings
+from contextlib import nullcontext, suppress
+from dataclasses import asdict, replace
+from itertools import count
+
+from qmfdist.cluster.client import connect
+from qmfdist.cluster.processes import HeadStart
+from qmfdist.codecs.registry import codec_class
+from qmfdist.errors import UsageError
+from qmfdist.jobs.compress.calibrate import any_readable
+from qmfdist.jobs.compress.changes import Changes
+from qmfdist.jobs.compress.estimate import estimate
+from qmfdist.jobs.compress.fill import fill, summarise
+from qmfdist.jobs.compress.job import Job
+from qmfdist.jobs.compress.options import Options, differences
+from qmfdist.jobs.compress.summary import Summary
+from qmfdist.jobs.repair import repair
+from qmfdist.jobs.verify import check_present
+from qmfdist.sources import Listing, Source, SourceChanged
+from qmfdist.store import layout, writer
+from qmfdist.store.files import Files
+from qmfdist.store.layout import DamagedError
+from qmfdist.store.reader import Dataset
+from qmfdist.store.record import NotAStoreError, Part, Record, digest, read_model, read_record
+
+
+def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
+    started = time.monotonic()
+    source, files = asked.source, Files(store, asked.source.options)
+    with nullcontext() if asked.dry_run else files.locked():
+        old, occupied = _existing(files, asked)
+        settings = asked.settings(old.settings if old and (asked.append or asked.repair) else None)
+        if old and old.settings != settings:
+            if not asked.overwrite:
+                raise UsageError(
+                    f"{files} was made with other settings ({differences(old.settings, settings)}); "
+                    "use the same ones, another store, or --overwrite"
+                )
+            old = None
+        if old and (asked.append or asked.repair):
+            source = _labelled_as_before(source, old, asked.repair)
+        s3 = files.root.is_s3 or any(url.startswith("s3://") for url in source.urls)
+        head_start = HeadStart(
+            worker=["qmfdist.jobs.compress.shards", *["s3fs"] * s3],
+            sandbox=["qmfdist.jobs.compress.encoder", codec_class(settings.codec).__module__],
+        )
+        with connect(asked.cluster, head_start) as cluster:
+            summary = _run(Job(source, files, asked, settings, cluster), old, occupied)
+    return summary if asked.dry_run else replace(summary, seconds=time.monotonic() - started)
+
+
+def _existing(files: Files, options: Options) -> tuple[Record | None, bool]:
+    """The record that is there, if it can be read, and whether a store is there at all."""
+    try:
+        return read_record(files), True
+    except DamagedError:
+        if options.overwrite:
+            return None, True
+        raise
+    except NotAStoreError:
+        if options.repair:
+            raise
+    if found := next(files.sizes(), None):
+        with suppress(NotAStoreError):  # another job has begun just now
+            return read_record(files), True
+        raise UsageError(
+            f"{files} holds files ({found[0]}) but is not a qmfdist store, and not even --overwrite "
+            "deletes those; name a new or empty folder"
+        )
+    return None, False
+
+
+def _labelled_as_before(source: Source, old: Record, repairing: bool) -> Source:
+    """The source with the label files that were left out. Without them, its folders would give labels."""
+    if source.labels:
+        return source
+    recorded = [Source.from_json(part.source) for part in old.parts]
+    same = [each for each in recorded if list(each.urls) == source.to_json()["urls"]]
+    before = (same or recorded)[-1]
+    if same or repairing:
+        return replace(source, labels=before.labels, label_map=source.label_map or before.label_map)
+    if before.labels:
+        warnings.warn(
+            f"the stored labels came from {before.labels}, but with no --labels, "
+            f"{source} gives its own, as from its folders",
+            stacklevel=4,
+        )
+    return source
+
+
+def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
+    options = job.options
+    if old and old.totals and options.repair:
+        return repair(job, old)
+    if old and options.overwrite and (old.totals or len(old.parts) > 1):
+        old = None  # otherwise the same command, run again, resumes an overwrite
+    listing = job.scan(old.classes if old and (options.append or len(old.parts) > 1) else ())
+    changed = old and (old.parts[-1].listing != listing.digest or old.classes != list(listing.classes))
+    if old is None or (changed and options.overwrite):
+        return _start(job, listing, occupied)
+    if options.append and (changed or old.totals):
+        return _append(job, old, listing)
+    if changed:
+        raise _source_changed(job, old, listing)
+    if options.dry_run:
+        return estimate(job, listing, listing, job.encoder(old.rate, read_model(job.files, old)))
+    if old.totals:
+        check_present(Dataset(job.files, old))
+        return summarise(job, old, listing)
+    return _resume(job, old, listing)
+
+
+def _start(job: Job, listing: Listing, occupied: bool) -> Summary:
+    encoder, gains = job.choose_encoder(listing)
+    if job.options.dry_run:
+        return replace(estimate(job, listing, listing, encoder), fit=gains)
+    model = digest(encoder.model) if encoder.model else None
+    record = _with_part(job, Record(job.settings, encoder.rate, [], [], model, gains), listing, 0)
+    writer.claim(job.files, record, first=not occupied)
+    if occupied:
+        writer.remove_unused(job.files, record)
+    return fill(job, record, encoder, listing, None, resuming=False)
+
+
+def _resume(job: Job, record: Record, listing: Listing) -> Summary:
+    last = record.parts[-1]
+    try:
+        encoder = job.encoder(record.rate, read_model(job.files, record))
+    except DamagedError:
+        if last.first_shard:
+            raise
+        return _start(job, listing, occupied=True)  # it was stopped before its model was written
+    changes = None
+    if last.first_shard:
+        changes = Changes(job.tables(record, last.first_shard), listing, last.retries)
+    return fill(job, record, encoder, listing, changes, resuming=True)
+
+
+def _append(job: Job, old: Record, listing: Listing) -> Summary:
+    kept = old.totals.shards if old.totals else _finished_shards(job, old)
+    encoder = job.encoder(old.rate, read_model(job.files, old))
+    changes = Changes(job.tables(old, kept), listing)
+    # A skip's cause may have been a time limit or a permission. If none was, a rerun writes nothing.
+    if retries := any_readable(job.cluster, job.images, encoder, changes.still_skipped):
+        changes = Changes(job.tables(old, kept), listing, retry=True)
+    if job.options.dry_run:
+        return estimate(job, listing, changes, encoder)
+    if old.totals and not changes:
+        return summarise(job, old, listing, changes)
+    record = _with_part(job, old, listing, kept, retries)
+    writer.claim(job.files, record, first=False)
+    return fill(job, record, encoder, listing, changes, resuming=old.totals is None)
+
+
+def _finished_shards(job: Job, record: Record) -> int:
+    """How many shards of an unfinished store are there before the first gap."""
+    last = record.parts[-1]
+    for number in count(last.first_shard):
+        try:
+            writer.read_table(job.files, number, last.job)
+        except DamagedError:
+            break
+    return number
+
+
+def _with_part(job: Job, record: Record, listing: Listing, first_shard: int, retries: bool = False) -> Record:
+    """The record of a job that adds the listing's images from this shard on."""
+    earlier = [part for part in record.parts if part.first_shard < first_shard]
+    record = replace(record, classes=list(listing.classes), parts=earlier, totals=None, columns={})
+    identity = digest(layout.to_json([asdict(record), listing.digest, first_shard, retries]))
+    part = Part(job.source.to_json(), listing.digest, identity, first_shard, listing.unused_labels, retries)
+    return replace(record, parts=[*earlier, part])
+
+
+def _source_changed(job: Job, old: Record, listing: Listing) -> SourceChanged:
+    what = f" ({Changes(job.tables(old, old.totals.shards), listing).describe()})" if old.totals else ""
+    return SourceChanged(
+        f"the source {job.source} has changed since the job of {job.files} began{what}; "
+        "--append keeps what is stored and adds the new images, and --overwrite starts again"
+    )

@@ -1,0 +1,75 @@
+"""Sorts the keywords of `qmfdist.compress` into settings."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from inspect import signature
+from typing import Any
+
+import numpy as np
+
+from qmfdist.cluster.settings import ClusterSettings
+from qmfdist.codecs.settings import CodecSettings
+from qmfdist.errors import UsageError
+from qmfdist.jobs.compress.options import Options
+from qmfdist.models.classifier import classifier_spec
+from qmfdist.retention.settings import AuditSettings, TuneSettings
+from qmfdist.sources import Geometry, Source
+
+_NOT_KEYWORDS = {"source", "geometry", "cluster", "budget"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """A compress job, with the tuning before it and the audit after it where they were asked for."""
+
+    options: Options
+    tuning: TuneSettings | None
+    audit: AuditSettings | None
+    budget: dict[str, Any] | None
+    """What a store records of the tuning. A model given as an object has no name to record."""
+
+
+def compress_request(src: Any, max_drop: float | None, audit: bool, keywords: Mapping[str, Any]) -> Request:
+    rest = {key: value.item() if isinstance(value, np.generic) else value for key, value in keywords.items()}
+
+    def take(*names: str) -> dict[str, Any]:
+        taken = {name: rest.pop(name, None) for name in names}
+        return {name: value for name, value in taken.items() if value is not None and value is not False}
+
+    model = take(*signature(classifier_spec).parameters)
+    sample, outputs = take("limit", "seed"), take("report", "csv")
+    source = Source.parse(src, **take(*list(signature(Source.parse).parameters)[1:]))
+    geometry = Geometry(**take(*(each.name for each in fields(Geometry))))
+    cluster = ClusterSettings(**take(*(each.name for each in fields(ClusterSettings))))
+    name, rate = rest.pop("codec", None), take("quality", "bpp", "fit")
+    run = take(*(each.name for each in fields(Options) if each.name not in _NOT_KEYWORDS))
+    codec_options = {**(rest.pop("codec_options", None) or {}), **take("effort")}
+    codec = CodecSettings(name, {**codec_options, **rest}, **rate)  # what no one took is the codec's
+    options = Options(source=source, codec=codec, geometry=geometry, cluster=cluster, **run)
+
+    if not audit:
+        _refuse(outputs, "--audit")
+        if max_drop is None:
+            _refuse(model | sample, "--audit or --max-drop")
+            return Request(options, None, None, None)
+    classifier = classifier_spec(**model)
+    tuning = auditing = budget = None
+    if audit:
+        if options.dry_run:
+            raise UsageError("--dry-run makes no store for --audit")
+        auditing = AuditSettings(classifier=classifier, max_drop=max_drop, **sample, **outputs)
+    if max_drop is not None:
+        if codec.quality is not None or codec.bpp is not None or options.append or options.repair:
+            raise UsageError(
+                "--max-drop chooses the quality, so it excludes --quality, --bpp, --append and --repair"
+            )
+        tuning = TuneSettings(classifier=classifier, max_drop=max_drop, **sample)
+        if all(isinstance(value, str | int | os.PathLike) for value in (model | sample).values()):
+            budget = {"max_drop": max_drop} | {key: str(value) for key, value in (model | sample).items()}
+    return Request(options, tuning, auditing, budget)
+
+
+def _refuse(given: Mapping[str, Any], needs: str) -> None:
+    for name in given:
+        raise UsageError(f"--{name.replace('_', '-')} needs {needs}")

@@ -1,0 +1,1 @@
+"""The networks: classifiers, and the restoration filter. Importing this package imports no torch."""

@@ -1,0 +1,1 @@
+"""How much accuracy compression keeps: the audit, tuning, and their statistics."""

@@ -1,0 +1,1 @@
+"""Where files are kept: folders, lists, tars, zips and Parquet. Each lists entries, and reads them."""

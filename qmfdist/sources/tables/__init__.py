@@ -1,0 +1,1 @@
+"""Text files that speak of images: label tables, and maps from numbers to class names."""

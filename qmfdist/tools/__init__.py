@@ -1,0 +1,1 @@
+"""The commands that write one local file: a bitstream, a picture or a codec's model."""
