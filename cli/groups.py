@@ -57,8 +57,11 @@ def _geometry(
     crop: o.Crop = None,
     max_side: o.MaxSide = None,
     ignore_exif: o.IgnoreExif = False,
+    range: o.Range = None,
+    alpha: o.Alpha = "white",
+    max_pixels: o.MaxPixels = None,
 ) -> Keywords:
-    return dict(locals())
+    return dict(locals()) | {"range": o.value_range(range)}
 
 
 def _model(

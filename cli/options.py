@@ -47,6 +47,22 @@ MaxSide = Annotated[
 IgnoreExif = Annotated[
     bool, Option("--ignore-exif", help="Do not turn images as their EXIF orientation says.")
 ]
+Range = Annotated[
+    str | None,
+    Option(
+        "--range",
+        metavar="LOW,HIGH",
+        help="The values that become black and white in 16-bit and float images. [default: from a sample]",
+    ),
+]
+Alpha = Annotated[
+    str,
+    Option("--alpha", metavar="white|drop", help="Lay transparent images over white, or drop the band."),
+]
+MaxPixels = Annotated[
+    int | None,
+    Option("--max-pixels", metavar="N", help="Skip an image of more pixels. [default: 178956970]"),
+]
 
 Workers = Annotated[
     int | None,
@@ -63,6 +79,16 @@ Restore = Annotated[
     bool, Option("--restore", help="Apply the restoration filter after decoding. Needs torch.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+
+
+def value_range(text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise UsageError(f"--range takes two numbers, LOW,HIGH, not {text!r}") from None
+    return low, high
 
 
 def split_pairs(pairs: list[str] | None, flag: str) -> dict[str, str]:

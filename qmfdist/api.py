@@ -131,6 +131,9 @@ def tune(
     crop: int | None = None,
     max_side: int | None = None,
     ignore_exif: bool = False,
+    range: tuple[float, float] | None = None,
+    alpha: str = "white",
+    max_pixels: int | None = None,
     labels: Path | None = None,
     label_map: Path | None = None,
     limit: int = TUNING_IMAGES,
@@ -162,7 +165,7 @@ def tune(
     cluster = ClusterSettings(workers, scheduler, client, wait)
     _require(classifier, cluster)
     source = Source.parse(src, labels=labels, label_map=label_map, storage_options=storage_options)
-    geometry = Geometry(resize, crop, max_side, ignore_exif)
+    geometry = Geometry(resize, crop, max_side, ignore_exif, range, alpha, max_pixels)
     return run_tune(source, geometry, CodecSettings(codec, options or {}), asked, cluster, progress)
 
 

@@ -3,7 +3,19 @@
 from qmfdist.sources.item import BadImage, Item, SourceChanged
 from qmfdist.sources.listing import Listing
 from qmfdist.sources.pixels.geometry import Geometry
-from qmfdist.sources.pixels.loading import load_image
+from qmfdist.sources.pixels.loading import Loaded, load, load_image
+from qmfdist.sources.pixels.placement import Placement
 from qmfdist.sources.source import Source
 
-__all__ = ["BadImage", "Geometry", "Item", "Listing", "Source", "SourceChanged", "load_image"]
+__all__ = [
+    "BadImage",
+    "Geometry",
+    "Item",
+    "Listing",
+    "Loaded",
+    "Placement",
+    "Source",
+    "SourceChanged",
+    "load",
+    "load_image",
+]

@@ -6,8 +6,9 @@ import re
 IMAGE_SUFFIXES = frozenset(
     {".apng", ".avif", ".bmp", ".dib", ".gif", ".j2k", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg", ".mpo"}
     | {".pbm", ".pgm", ".png", ".pnm", ".ppm", ".qmf", ".qoi", ".tga", ".tif", ".tiff", ".webp"}
-    # Pillow reads these only with a plugin. Listing them makes a job say so instead of passing them over.
-    | {".heic", ".heif", ".jxl"}
+    | {".ico", ".pcx"}
+    # These need the extra `formats`. Without it, a job says so instead of passing them over.
+    | {".heic", ".heif", ".hif", ".jxl"}
 )
 _ARCHIVE_SUFFIXES = {
     "tar": (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz"),

@@ -95,6 +95,7 @@ def compress_command(
         "codec": codec,
         "quality": f"{quality:g}",
         **geometry.to_json(),
+        "range": geometry.range and ",".join(map(str, geometry.range)),
         "labels": record["labels"],
         "label_map": record["label_map"],
         "scheduler": scheduler,
