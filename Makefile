@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test quick lint
 
 setup: .venv/.installed
 
@@ -20,6 +20,10 @@ demo: setup
 test: setup
 	$(BIN)/python -m qmfdist.jobs.precompile
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+quick: setup
+	$(BIN)/python -m qmfdist.jobs.precompile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 lint: setup
 	$(BIN)/ruff check .

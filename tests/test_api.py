@@ -3,6 +3,8 @@ from stores import command, make_store
 
 import qmfdist
 
+pytestmark = pytest.mark.slow
+
 tiny_models = pytest.importorskip("tiny_models", reason="needs torch")
 
 

@@ -9,6 +9,8 @@ from qmfdist import QmfdistError, UsageError
 from qmfdist.cluster.client import connect
 from qmfdist.cluster.settings import ClusterSettings
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -7,6 +7,7 @@ import pytest
 
 
 @pytest.mark.parametrize("codec", ["qmf", "qmf-paper,svd"])  # the last two share a decoder
+@pytest.mark.slow
 def test_damaged_bytes_give_an_error_or_a_picture(codec):
     result = subprocess.run([sys.executable, fuzz.__file__, codec, "2000"], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

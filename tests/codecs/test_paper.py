@@ -144,6 +144,7 @@ def test_impossible_headers_are_refused_before_memory_is_taken(header, inflated,
 
 
 @pytest.mark.parametrize(("name", "method", "margin"), [("qmf-paper", "QMF", 0.05), ("svd", "SVD", 0.1)])
+@pytest.mark.slow
 def test_kodak_is_no_worse_than_the_published_curve(shared, name, method, margin):
     rates = [0.15, 0.2, 0.25, 0.3, 0.4, 0.5]
 

@@ -55,6 +55,7 @@ def test_descent_on_the_sums_finds_the_v_that_made_an_image():
     assert error < np.abs(load()["wave"] - truth)[:, :4].mean() / 2
 
 
+@pytest.mark.slow
 def test_train_model_builds_one_nearly_as_good_as_the_built_in(tmp_path, capsys):
     for name in ("chelsea", "coffee", "rocket", "immunohistochemistry"):
         Image.fromarray(getattr(skimage.data, name)()).save(tmp_path / f"{name}.jpg", quality=95)

@@ -62,6 +62,7 @@ def test_the_plain_decoder_agrees_past_a_vector_and_past_the_ring_of_lines(shape
     assert np.array_equal(qmfdist.decode(data), qmf_reference.decode(data, BUILTIN))
 
 
+@pytest.mark.slow
 def test_a_processor_with_no_vector_extensions_gives_the_same_pixels():
     script = """
 import pathlib, sys, qmfdist

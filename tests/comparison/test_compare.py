@@ -18,6 +18,8 @@ from qmfdist.models.restoration.network import Network
 from qmfdist.retention.metrics import psnr, ssim
 from qmfdist.sources import load_image
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = '=1+1 <img src=x onerror="document.title=1"> $x^{$' + os.fsdecode(b"\xff") + ".png"
 
 

@@ -22,6 +22,8 @@ from distributed import Client
 from services import BIN, FlakyProxy, bucket, free_port, listening, wait_until  # noqa: F401
 from stores import make_store, samples, write_photos
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())

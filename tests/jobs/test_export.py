@@ -10,6 +10,8 @@ from stores import command, contents, make_store, write_photos
 import qmfdist
 from qmfdist.sources import Source
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):

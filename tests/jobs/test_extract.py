@@ -11,6 +11,8 @@ from stores import command, contents, make_store, photo, write_photos
 import qmfdist
 from qmfdist.jobs.extract import file_name
 
+pytestmark = pytest.mark.slow
+
 pieces = st.sampled_from(["a", ".png", ".jpg", "/", "..", ".", "~0", "~1", "\0", "é" * 150, "\udcff"])
 
 

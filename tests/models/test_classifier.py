@@ -14,6 +14,8 @@ from qmfdist.models.classifier import DEFAULT_MODEL, Predictions, classifier_spe
 from qmfdist.models.classifier.preprocessing import ImageNetPreprocessing
 from qmfdist.models.classifier.pretrained import load_pretrained
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def resnet():

@@ -18,6 +18,8 @@ from qmfdist.models.restoration.loss import FeatureLoss
 from qmfdist.models.restoration.module import RestorationFilter
 from qmfdist_cli.main import main
 
+pytestmark = pytest.mark.slow
+
 
 def noise(height, width):
     return np.random.default_rng(0).integers(256, size=(height, width, 3), dtype=np.uint8)

@@ -15,6 +15,8 @@ from tiny_models import COLOURS, Strongest, as_tensor, export, write_tinted
 
 import qmfdist
 
+pytestmark = pytest.mark.slow
+
 
 class FirstPixel(Strongest):
     def forward(self, images):

@@ -21,6 +21,8 @@ from qmfdist.models.classifier.pretrained import load_pretrained
 from qmfdist.models.restoration import load_restorer
 from qmfdist_cli.main import main
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def journals(tmp_path, monkeypatch):

@@ -10,6 +10,8 @@ from tiny_models import Strongest, as_tensor, write_tinted
 
 import qmfdist
 
+pytestmark = pytest.mark.slow
+
 CLASSES = ['=1+1 <img src=x onerror="document.title=1">', "b $x^{$ {{ 7*7 }} &amp;", "c <script>alert(1)"]
 NAME = '{:02} "><h1>é,' + os.fsdecode(b"\xff") + ".png"
 

@@ -17,6 +17,8 @@ from qmfdist.retention.tune.search import lowest_within, rising
 from qmfdist.sources import Geometry, Source
 from qmfdist_cli.main import main
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):

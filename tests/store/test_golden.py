@@ -24,7 +24,10 @@ from stores import command, contents, flip, make_store, photo, samples, shard_st
 
 import qmfdist
 
-pytestmark = pytest.mark.filterwarnings("ignore:the store has", "ignore:the stored labels came from")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:the store has", "ignore:the stored labels came from"),
+]
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 SOURCES = GOLDEN / "store-v1-sources"

@@ -22,6 +22,8 @@ from qmfdist.store.index import Index, Receipt
 from qmfdist.store.layout import DamagedError
 from qmfdist.store.record import read_record
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -49,6 +49,7 @@ def test_encode_sees_an_image_as_the_job_does(run):
     assert qmfdist.decode(Path("a.bin").read_bytes()).shape == (40, 20, 3)
 
 
+@pytest.mark.slow
 def test_decode_applies_the_filter(run):
     run("encode in.png a.qmf --bpp 0.4")
     code, out, _ = run("decode a.qmf out.png --restore")

@@ -28,7 +28,10 @@ from qmfdist.torch.order import Order
 
 COUNT = 61
 ROOT = Path(__file__).parents[2]
-pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create", "ignore:'set_vital'")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:This DataLoader will create", "ignore:'set_vital'"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -17,6 +17,8 @@ from qmfdist.jobs.compress.shards import default_shard_size
 from qmfdist.jobs.originals import find_originals
 from qmfdist.sources import Source, SourceChanged
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def src(tmp_path):

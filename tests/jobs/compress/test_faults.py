@@ -17,6 +17,8 @@ from stores import contents, make_store, samples, shard_stamps, write_photos
 
 import qmfdist
 
+pytestmark = pytest.mark.slow
+
 FAULTS = Path(__file__).parents[2] / "faults"
 FLAGS = ["--codec", "jpeg", "--shard-size", "4", "--workers", "2"]
 
@@ -117,7 +119,7 @@ def test_everything_is_killed_at_once_and_the_rerun_cleans_up(runs, src, undistu
 
 def test_workers_and_their_encoders_are_killed(runs, src, undisturbed):
     moments, job = random.Random(1), runs.start(src)
-    for shards, module in ((2, "jobs.processes"), (8, "jobs.sandbox"), (14, "jobs.processes")):
+    for shards, module in ((2, "cluster.local_worker"), (8, "cluster.sandbox"), (14, "cluster.local_worker")):
         runs.wait_for_shards(shards)
         time.sleep(moments.uniform(0, 0.1))
         moments.choice(runs.processes(module)).kill()

@@ -5,6 +5,8 @@ from stores import command, contents, make_store, samples, write_pages
 import qmfdist
 from qmfdist.store.layout import DamagedError
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_fitted_model_pays_is_stored_and_is_repaired(tmp_path, capsys):
     src, out = write_pages(tmp_path / "in", 8), tmp_path / "fitted"

@@ -14,6 +14,8 @@ from stores import make_store, samples, write_photos
 import qmfdist
 from qmfdist import QmfdistError
 
+pytestmark = pytest.mark.slow
+
 FAULTS = Path(__file__).parents[2] / "faults"
 
 

@@ -16,6 +16,8 @@ from qmfdist.storage import filesystem
 from qmfdist.storage.quick_get import quick_get
 from qmfdist.store.files import Files
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def src(tmp_path_factory):

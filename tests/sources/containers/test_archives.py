@@ -205,6 +205,7 @@ def test_damage_inside_an_archive(tmp_path):
     assert "past 'a.png': a header is damaged" in contents(tmp_path / "a.tar")["a.tar"][1]
 
 
+@pytest.mark.slow
 def test_workers_list_the_archives(tmp_path, monkeypatch):
     source = Source.parse(write(tmp_path, ARCHIVES).joinpath("a.*"))
     alone = list(source.scan())

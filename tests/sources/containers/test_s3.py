@@ -55,6 +55,7 @@ def test_a_bucket_gives_the_samples_of_a_folder_in_the_same_order(bucket, tmp_pa
     assert source.scan().label_counts == {7: 1}
 
 
+@pytest.mark.slow
 def test_a_listing_of_more_than_a_thousand_keys(bucket):
     names = [f"c{n % 3}/{n:04}.png" for n in range(1005)]
     bucket.fs.pipe({f"{bucket.name}/{name}": b"x" for name in names}, batch_size=16)

@@ -1,1 +1,0 @@
-from services import bucket, client  # noqa: F401
