@@ -36,7 +36,7 @@ def compare(
         int,
         Option("--points", metavar="N", min=2, max=64, help="About how many encodes make an image's curve."),
     ] = 6,
-    geometry: groups.Geometry,
+    geometry: groups.ComparedGeometry,
     limit: contest.SampleSize = 500,
     seed: o.Seed = 0,
     accuracy: Annotated[

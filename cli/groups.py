@@ -64,6 +64,20 @@ def _geometry(
     return dict(locals()) | {"range": o.value_range(range)}
 
 
+def _compared_geometry(
+    resize: o.Resize = None,
+    crop: o.Crop = None,
+    max_side: o.MaxSide = None,
+    ignore_exif: o.IgnoreExif = False,
+    value_range: o.ValueRange = None,
+    alpha: o.Alpha = "white",
+    max_pixels: o.MaxPixels = None,
+) -> Keywords:
+    """For `compare`, whose --range is the range of rates."""
+    values = o.value_range(value_range, "--value-range")
+    return _geometry(resize, crop, max_side, ignore_exif, None, alpha, max_pixels) | {"range": values}
+
+
 def _model(
     model: classifier.Model = None,
     device: classifier.Device = None,
@@ -79,5 +93,6 @@ def _cluster(workers: o.Workers = None, scheduler: o.Scheduler = None, wait: o.W
 
 Source = Annotated[Keywords, _Group(_source)]
 Geometry = Annotated[Keywords, _Group(_geometry)]
+ComparedGeometry = Annotated[Keywords, _Group(_compared_geometry)]
 Model = Annotated[Keywords, _Group(_model)]
 Cluster = Annotated[Keywords, _Group(_cluster)]

@@ -47,14 +47,9 @@ MaxSide = Annotated[
 IgnoreExif = Annotated[
     bool, Option("--ignore-exif", help="Do not turn images as their EXIF orientation says.")
 ]
-Range = Annotated[
-    str | None,
-    Option(
-        "--range",
-        metavar="LOW,HIGH",
-        help="The values that become black and white in 16-bit and float images. [default: from a sample]",
-    ),
-]
+_RANGE_HELP = "The values that become black and white in 16-bit and float images. [default: from a sample]"
+Range = Annotated[str | None, Option("--range", metavar="LOW,HIGH", help=_RANGE_HELP)]
+ValueRange = Annotated[str | None, Option("--value-range", metavar="LOW,HIGH", help=_RANGE_HELP)]
 Alpha = Annotated[
     str,
     Option("--alpha", metavar="white|drop", help="Lay transparent images over white, or drop the band."),
@@ -81,13 +76,13 @@ Restore = Annotated[
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 
 
-def value_range(text: str | None) -> tuple[float, float] | None:
+def value_range(text: str | None, flag: str = "--range") -> tuple[float, float] | None:
     if text is None:
         return None
     try:
         low, high = map(float, text.split(","))
     except ValueError:
-        raise UsageError(f"--range takes two numbers, LOW,HIGH, not {text!r}") from None
+        raise UsageError(f"{flag} takes two numbers, LOW,HIGH, not {text!r}") from None
     return low, high
 
 

@@ -13,10 +13,13 @@ from qmfdist.comparison.compare.result import Comparison
 from qmfdist.comparison.compare.walk import Walker
 from qmfdist.errors import UsageError
 from qmfdist.jobs import sampling
+from qmfdist.jobs.images import Images
+from qmfdist.jobs.scale import with_range
 from qmfdist.jobs.selection import Selection
 from qmfdist.models.classifier import ClassifierSpec, describe_classifier
 
 DEFAULT_CODECS = ("qmf", "qmf-paper", "jpeg", "webp", "avif")
+_IMAGE_SECONDS = 60
 _ROUND_RATES = (0.25, 0.5, 1.0)
 _CROPPED_IMAGES = 3
 
@@ -57,7 +60,9 @@ class Plan:
 
 def compare(cluster: Cluster, selection: Selection, plan: Plan, progress: Callable[..., None]) -> Comparison:
     """`progress` gets a stage's name, and then the images done and their total where it has those."""
-    source, geometry, items = selection.source, selection.geometry, selection.items
+    source, items = selection.source, selection.items
+    geometry = with_range(cluster, Images(source, selection.geometry, _IMAGE_SECONDS), items)
+    selection = replace(selection, geometry=geometry)
     # First, so that a wrong model fails early.
     model = plan.classifier and describe_classifier(plan.classifier, cluster)
     low, high = plan.bd_range
