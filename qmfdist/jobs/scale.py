@@ -14,7 +14,7 @@ from qmfdist.sources.pixels.deep import may_be_deep
 from qmfdist.sources.pixels.ranges import Extent, choose_range, extent
 
 _NAMES_LOOKED_AT = 2048
-_FILES_FIRST_READ, _FILES_READ = 32, 256
+_FILES_FIRST_READ, _FILES_READ = 64, 256
 _BYTES_PER_TIMEOUT = 4e6
 _NEVER_DEEP = (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".webp", ".gif", ".bmp", ".dib", ".avif", ".qmf")
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 from qmfdist.sources.item import BadImage
 from qmfdist.sources.pixels import tiffs
-from qmfdist.sources.pixels.exact import Values, read_exact
+from qmfdist.sources.pixels.exact import Values, has_exact_colour, is_deep_colour, read_exact
 from qmfdist.sources.pixels.mending import PNG
 from qmfdist.sources.pixels.opening import open_image
 
@@ -37,8 +37,6 @@ class Deep(NamedTuple):
 
     def own_range(self) -> Range:
         """The scale of an image whose dataset has none."""
-        if self.colours.dtype == np.int8:
-            return -128, 127
         if self.colours.dtype.kind != "f" and self.bits in (8, 12):
             return 0, 2**self.bits - 1
         top = np.nan_to_num(self.colours.astype(np.float32), posinf=0, neginf=0).max()
@@ -79,12 +77,13 @@ def read_deep(data: bytes, limit: int) -> Deep | None:
     if not may_be_deep(data):
         return None
     if header := tiffs.header(data):
-        return from_tiff(data, header, limit) if is_scaled_tiff(header) else None
-    if data.startswith(PNG):
-        values, _, png = read_exact(data, limit)
-        return _from_png(values, png.info.get("transparency") if png else None)
-    image = open_image(data, limit)
-    return from_grey(image) if is_deep_grey(image) else None
+        return from_tiff_bands(read_exact(data, limit).values, header) if is_scaled_tiff(header) else None
+    if not data.startswith(PNG):
+        image = open_image(data, limit)
+        if not (is_deep_grey(image) or (has_exact_colour(data) and is_deep_colour(image, data))):
+            return None
+    values, _, file = read_exact(data, limit)
+    return _from_bands(values, file.info.get("transparency") if file else None)
 
 
 def is_deep_grey(image: Image.Image) -> bool:
@@ -102,20 +101,20 @@ def from_grey(image: Image.Image) -> Deep:
     return Deep(values, _opaque_unless(values == key) if isinstance(key, int) else None)
 
 
-def from_tiff(data: bytes, header: tiffs.Header, limit: int) -> Deep:
+def from_tiff_bands(values: Values, header: tiffs.Header) -> Deep:
     """Of more bands than a picture has, the first three are taken as red, green and blue."""
     if header.photometric > tiffs.RGB:
         raise BadImage(f"it is a TIFF in a colour space that is not supported (number {header.photometric})")
-    bands = np.atleast_3d(read_exact(data, limit).values)
+    bands = np.atleast_3d(values)
     grey_and_alpha = header.has_alpha and header.photometric != tiffs.RGB
-    count = 1 if header.bands < 3 or grey_and_alpha else 3
+    count = 1 if bands.shape[2] < 3 or grey_and_alpha else 3
     colours = bands[..., 0] if count == 1 else bands[..., :3]
-    alpha = _eight_bit_alpha(bands[..., count]) if header.has_alpha and header.bands > count else None
+    alpha = _eight_bit_alpha(bands[..., count]) if header.has_alpha and bands.shape[2] > count else None
     inverted = header.photometric == tiffs.WHITE_IS_ZERO
     return Deep(colours, alpha, header.bits, inverted, header.no_data, header.premultiplied)
 
 
-def _from_png(values: Values, key: Any) -> Deep:
+def _from_bands(values: Values, key: Any) -> Deep:
     bands = np.atleast_3d(values)
     count = bands.shape[2]
     colours = bands[..., 0] if count < 3 else bands[..., :3]

@@ -1,5 +1,6 @@
 """An image file's values as it stores them: no palette, profile, scaling or turning is applied."""
 
+import io
 import sys
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from PIL import Image
 from qmfdist.sources.item import BadImage
 from qmfdist.sources.pixels import tiffs
 from qmfdist.sources.pixels.mending import PNG, decode
-from qmfdist.sources.pixels.opening import NeedsExtra, open_image, orientation_of
+from qmfdist.sources.pixels.opening import open_image, orientation_of
 from qmfdist.sources.pixels.placement import TURNS
 
 Values = NDArray[Any]
@@ -44,6 +45,11 @@ def read_exact(data: bytes, limit: int) -> Exact:
     return Exact(values, orientation_of(image), image)
 
 
+def first_plane(data: bytes, header: tiffs.Header, limit: int) -> Values:
+    """Of a TIFF that stores its bands apart."""
+    return np.atleast_3d(_tiff_values(data, header._replace(bands=1), limit))[..., 0]
+
+
 def is_deep_colour(image: Image.Image, data: bytes) -> bool:
     """Whether Pillow gives 8 bits a band of a file that has more."""
     if image.mode.startswith(("I", "F")):
@@ -52,21 +58,24 @@ def is_deep_colour(image: Image.Image, data: bytes) -> bool:
         return data[24] == 16
     if image.format == "PPM":
         return _netpbm_white(data) > 255
-    if image.format == "JPEG2000":
-        bits = data[data.find(_JPEG_2000_SIZES) + 42] % 128 + 1
-        return bits > 8
-    return False
+    return image.format == "JPEG2000" and _jpeg_2000_bits(data) > 8
+
+
+def has_exact_colour(data: bytes) -> bool:
+    """Whether `read_exact` can read this format's deep colour."""
+    return data.startswith((PNG, b"P6"))
 
 
 def _tiff_values(data: bytes, header: tiffs.Header, limit: int) -> Values:
     try:
         return tiffs.values(data, limit)
-    except NeedsExtra as missing:  # Pillow's libtiff has the usual compressions, for the usual types
+    except (MemoryError, Image.DecompressionBombError):
+        raise
+    except Exception as refusal:  # Pillow has the usual compressions with no extra, and forgives other faults
         try:
-            image = open_image(data, limit)
-        except OSError:
-            raise missing from None
-        values = _pillow_tiff_values(image, data, header, limit)
+            values = _pillow_tiff_values(open_image(data, limit), data, header, limit)
+        except (OSError, ValueError):
+            raise refusal from None
         if values is None:
             raise
     return turned(values, _UNDOING.get(header.orientation, header.orientation))
@@ -74,11 +83,11 @@ def _tiff_values(data: bytes, header: tiffs.Header, limit: int) -> Values:
 
 def _pillow_tiff_values(image: Image.Image, data: bytes, header: tiffs.Header, limit: int) -> Values | None:
     """None where Pillow would alter them. It has turned them."""
-    planar = getattr(image, "tag_v2", {}).get(284) == 2
-    if header.premultiplied or len(image.getbands()) != header.bands:
+    grey_and_alpha_planes = header.planar and header.bands == 2
+    if header.premultiplied or grey_and_alpha_planes or len(image.getbands()) != header.bands:
         return None
     if header.bits > 8 and header.bands > 1:
-        return None if planar else _both_bytes(image, data, limit)
+        return None if header.planar else _both_bytes(image, data, limit)
     if data.startswith(b"MM") and image.mode in ("I", "F"):  # Pillow swaps the bytes twice
         stored = np.asarray(image).astype(f"{header.kind}{header.bits // 8}")
         return stored.byteswap() if not _rawmode(open_image(data, limit)).endswith("N") else stored
@@ -92,14 +101,21 @@ def _pillow_tiff_values(image: Image.Image, data: bytes, header: tiffs.Header, l
 
 def _pillow_values(image: Image.Image, data: bytes, limit: int) -> Values:
     if is_deep_colour(image, data):
-        if image.format != "PNG":
-            raise BadImage(f"it is {image.format} colour of over 8 bits, which cannot be read exactly")
-        return _both_bytes(image, data, limit)
+        if data.startswith(PNG):
+            return _both_bytes(image, data, limit)
+        if data.startswith(b"P6"):
+            start = _unloaded_tile(data).offset
+            bands = np.frombuffer(data, ">u2", image.width * image.height * 3, start)
+            return bands.reshape(image.height, image.width, 3).astype(np.uint16)
+        raise BadImage(f"it is {image.format} colour of over 8 bits, which cannot be read exactly")
     values = _array(image)
-    if image.format == "PPM" and image.mode not in ("1", "F"):  # Pillow stretches them to 8 or 16 bits
+    # Pillow stretches these two formats to 8 or 16 bits.
+    if image.format == "PPM" and image.mode not in ("1", "F"):
         white = _netpbm_white(data)
         stretched, dtype = (255, np.uint8) if white <= 255 else (65535, np.uint16)
         return np.asarray(np.rint(values * (white / stretched)), dtype)
+    if image.format == "JPEG2000" and image.mode in ("L", "I;16"):
+        return values >> max(8 * values.itemsize - _jpeg_2000_bits(data), 0)
     return values
 
 
@@ -130,9 +146,17 @@ def _rawmode(unloaded: Any) -> str:
     return str(arguments if isinstance(arguments, str) else arguments[0])
 
 
+def _unloaded_tile(data: bytes) -> Any:
+    image: Any = Image.open(io.BytesIO(data))
+    return image.tile[0]
+
+
 def _netpbm_white(data: bytes) -> int:
-    image: Any = open_image(data)
-    arguments = image.tile[0].args
-    if image.tile[0].codec_name == "raw" or image.mode == "1":
-        return 65535 if image.mode == "I" else 255
-    return int(arguments[-1])
+    tile = _unloaded_tile(data)
+    if tile.codec_name == "raw" or isinstance(tile.args, str):
+        return 65535 if "16" in str(tile.args) else 255
+    return int(tile.args[-1])
+
+
+def _jpeg_2000_bits(data: bytes) -> int:
+    return data[data.find(_JPEG_2000_SIZES) + 42] % 128 + 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from PIL import Image, UnidentifiedImageError
 
 from qmfdist.sources.pixels import deep, tiffs
-from qmfdist.sources.pixels.exact import is_deep_colour
+from qmfdist.sources.pixels.exact import first_plane, is_deep_colour, read_exact
 from qmfdist.sources.pixels.geometry import PIXEL_LIMIT, Geometry
 from qmfdist.sources.pixels.mending import decode
 from qmfdist.sources.pixels.opening import open_image, orientation_of
@@ -49,7 +49,10 @@ def _frame(data: bytes, geometry: Geometry) -> Frame:
     if notes.colour_key is not None:
         file.info["transparency"] = notes.colour_key
     if deep.is_deep_grey(file):
-        image, remarks = _scaled(deep.from_grey(file), geometry)
+        # A range is in the file's own units, which Pillow stretches in these formats.
+        stretched = geometry.range and file.format in ("PPM", "JPEG2000")
+        stored = deep.read_deep(data, geometry.pixel_limit) if stretched else None
+        image, remarks = _scaled(stored or deep.from_grey(file), geometry)
     elif is_deep_colour(file, data):
         remarks = {"deep"}
         if _rescales_colour(geometry) and (values := deep.read_deep(data, geometry.pixel_limit)):
@@ -73,7 +76,7 @@ def _tiff_frame(data: bytes, header: tiffs.Header, geometry: Geometry) -> Frame:
         size = turned_size(image.size, orientation)
         remarks |= {"deep"} if header.is_deep else set()
         return Frame(image, size, orientation, image.info.get("icc_profile"), remarks)
-    values = deep.from_tiff(data, header, geometry.pixel_limit)
+    values = _tiff_values(data, header, geometry)
     if header.is_deep:
         image, scaling = _scaled(values, geometry)
         remarks |= scaling
@@ -82,6 +85,14 @@ def _tiff_frame(data: bytes, header: tiffs.Header, geometry: Geometry) -> Frame:
     return Frame(
         _upright(image, header.orientation), header.size, header.orientation, header.profile, remarks
     )
+
+
+def _tiff_values(data: bytes, header: tiffs.Header, geometry: Geometry) -> deep.Deep:
+    """Stores that record no range hold only the first of several grey planes, which is all Pillow reads."""
+    grey_planes = header.planar and header.photometric <= tiffs.GREY and not header.has_alpha
+    if grey_planes and geometry.range is None:
+        return deep.from_tiff_bands(first_plane(data, header, geometry.pixel_limit), header)
+    return deep.from_tiff_bands(read_exact(data, geometry.pixel_limit).values, header)
 
 
 def _pillow_tiff(data: bytes, header: tiffs.Header, geometry: Geometry) -> Image.Image | None:
@@ -94,8 +105,8 @@ def _pillow_tiff(data: bytes, header: tiffs.Header, geometry: Geometry) -> Image
         image = open_image(data, geometry.pixel_limit)
     except UnidentifiedImageError:
         return None
-    planar = getattr(image, "tag_v2", {}).get(284) == 2
-    misread = scaled and planar and image.info.get("compression") == "raw"
+    raw_planes = header.planar and image.info.get("compression") == "raw"
+    misread = raw_planes and (scaled or header.premultiplied or image.mode == "LA")
     return None if misread else image
 
 

@@ -1,11 +1,12 @@
 """A quick look at a file, to tell a mask from a picture."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from qmfdist.sources.item import BadImage
-from qmfdist.sources.pixels import tiffs
+from qmfdist.sources.pixels import jpeg_xl, tiffs
 from qmfdist.sources.pixels.deep import is_deep_grey
 from qmfdist.sources.pixels.exact import Values, is_deep_colour, read_exact
 from qmfdist.sources.pixels.mending import PNG, without_metadata
@@ -13,9 +14,9 @@ from qmfdist.sources.pixels.opening import open_image, reading
 from qmfdist.sources.pixels.placement import Size
 
 _ANY_SIZE = 1 << 40
-_MOST_DECODED = 1 << 27
+_MOST_DECODED = 1 << 26
 """Values, over all bands. A larger file is judged by its header and its length."""
-_MOST_JUDGED = 1 << 18
+_MOST_JUDGED, _MOST_NEAR_JUDGED = 1 << 18, 1 << 15
 _LOSSY_FORMATS = {"JPEG", "MPO", "AVIF", "HEIF", "JXL", "QMF"}
 
 _FEW_VALUES, _PIXELS_PER_VALUE = 32, 16
@@ -60,6 +61,8 @@ def inspect(data: bytes) -> Looks | None:
 def _from_header(data: bytes) -> Looks:
     if header := tiffs.header(data):
         return Looks(header.size, header.lossless, header.bands, header.is_deep, False, False)
+    if data.startswith(jpeg_xl.MAGIC) and math.prod(size := jpeg_xl.header(data).size) > _MOST_DECODED // 4:
+        return Looks(size, False, 3, False, False, False)  # opening it would decode it
     image = open_image(data, _ANY_SIZE)
     lossless = _is_lossless_webp(data) if image.format == "WEBP" else image.format not in _LOSSY_FORMATS
     deep = is_deep_grey(image) or is_deep_colour(image, data)
@@ -103,7 +106,7 @@ def _is_near_mask(values: Values) -> bool:
     """Whether two to four colours, well apart, cover nearly all of it."""
     if values.dtype != np.uint8:
         return False
-    pixels = values.reshape(-1, values.shape[2])[:, :3].astype(np.int16)
+    pixels = values.reshape(-1, values.shape[2])[:: values.size // _MOST_NEAR_JUDGED | 1, :3].astype(np.int16)
     rest = pixels
     levels: list[Values] = []
     while len(levels) < _NEAR_LEVELS and len(rest):

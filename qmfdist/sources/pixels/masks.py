@@ -21,6 +21,8 @@ __all__ = ["Looks", "follow", "inspect", "is_raster", "mask_array"]
 _NPY = b"\x93NUMPY"
 _LEAST_SIDE = 16
 """A smaller array is a matrix or a list of boxes, unless it has just the image's size."""
+_MOST_BANDS = 4
+_SAME_SIZE = -1
 
 
 def mask_array(data: bytes) -> Values:
@@ -94,22 +96,26 @@ def _aligned(mask: Exact, placement: Placement) -> tuple[Values, bool] | None:
     turns = [placement.orientation, 1, mask.orientation]
     if mask.orientation != 1 and placement.orientation != 1:
         turns.insert(0, mask.orientation)
-    layouts = [(values, False)]
-    if values.ndim == 3 and values.shape[0] < min(values.shape[1:]) and mask.image is None:
-        layouts.append((np.moveaxis(values, 0, 2), True))
-    fitting = []
-    for layout, bands_first in layouts:
-        for turn in turns:
-            misfit = _misfit(turned_size((layout.shape[1], layout.shape[0]), turn), placement.upright_size)
-            if misfit < 1:
-                fitting.append((misfit, turned(layout, turn), bands_first))
-    return min(fitting, key=lambda each: each[0])[1:] if fitting else None
+    bands_first = mask.image is None and _has_bands_first(values, placement)
+    if bands_first:
+        values = np.moveaxis(values, 0, 2)
+    size = values.shape[1], values.shape[0]
+    misfits = {turn: _misfit(turned_size(size, turn), placement.upright_size) for turn in turns}
+    turn = min(misfits, key=misfits.__getitem__)
+    is_feature_map = misfits[turn] != _SAME_SIZE and values.ndim == 3 and values.shape[2] > _MOST_BANDS
+    return None if misfits[turn] >= 1 or is_feature_map else (turned(values, turn), bands_first)
+
+
+def _has_bands_first(values: Values, placement: Placement) -> bool:
+    """C×H×W, as torch saves it. Only at the image's own size, since a model's latents have this shape too."""
+    sides = sorted(placement.source_size)
+    return values.ndim == 3 and sorted(values.shape[1:]) == sides != sorted(values.shape[:2])
 
 
 def _misfit(mask: Size, image: Size) -> float:
     """By how many pixels of the smaller the two shapes differ, once they are scaled alike."""
     if mask == image:
-        return -1
+        return _SAME_SIZE
     if min(mask) < min(_LEAST_SIDE, min(image)):
         return math.inf
     return abs(mask[0] * image[1] - mask[1] * image[0]) / max(*mask, *image)

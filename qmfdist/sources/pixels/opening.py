@@ -7,15 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
+from typing import Any, cast
 
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from qmfdist.sources.item import BadImage
+from qmfdist.sources.pixels import jpeg_xl
 from qmfdist.sources.pixels.geometry import PIXEL_LIMIT
 from qmfdist.sources.pixels.placement import TURNS, Size
 
 _POSTSCRIPT = (b"%!PS", b"\xc5\xd0\xd3\xc6")
-_JPEG_XL = (b"\xff\x0a", b"\0\0\0\x0cJXL \r\n\x87\n")
 _HEIC_BRANDS = {b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"hevm", b"hevs"}
 _limit_lock = threading.RLock()
 
@@ -42,7 +43,7 @@ def reading(limit: int = PIXEL_LIMIT) -> Iterator[None]:
     except (BadImage, MemoryError):
         raise
     except Exception as error:  # the decoders raise nearly every type
-        raise BadImage(f"it is truncated or damaged: {str(error) or type(error).__name__}") from error
+        raise BadImage(f"it is truncated or damaged: {str(error).strip() or type(error).__name__}") from error
 
 
 @contextmanager
@@ -60,21 +61,16 @@ def _pillow_allowing(limit: int) -> Iterator[None]:
 
 
 def open_image(data: bytes, limit: int = PIXEL_LIMIT) -> Image.Image:
-    """Read the header alone. The format is told from the bytes. Call it inside `reading`."""
+    """Read the header alone, except of JPEG XL. Call it inside `reading`."""
     if not data:
         raise BadImage("the file is empty")
     if data.startswith(_POSTSCRIPT):  # Pillow would run it through Ghostscript
         raise BadImage("it is a PostScript program, not an image")
-    image: Image.Image
     if _is_heic(data):
-        plugin = _plugin("pillow_heif", "HEIC")
-        try:
-            image = plugin.HeifImageFile(io.BytesIO(data))
-        except Exception as error:
-            raise BadImage(f"it is HEIC, but truncated or damaged: {str(error).strip()}") from error
+        image = _open_heic(data)
+    elif data.startswith(jpeg_xl.MAGIC):
+        image = _open_jpeg_xl(data, limit)
     else:
-        if data.startswith(_JPEG_XL):
-            _plugin("pillow_jxl", "JPEG XL")
         image = Image.open(io.BytesIO(data))
     check_size(image.size, limit)
     return image
@@ -111,6 +107,37 @@ def _is_heic(data: bytes) -> bool:
     end = min(int.from_bytes(data[:4]), 256)
     brands = {data[start : start + 4] for start in range(8, end, 4)}
     return bool(brands & _HEIC_BRANDS) and data[8:12] not in (b"avif", b"avis")
+
+
+def _open_heic(data: bytes) -> Image.Image:
+    """The plugin turns the pixels itself, and clears the EXIF orientation."""
+    plugin = _plugin("pillow_heif", "HEIC")
+    try:
+        image: Image.Image = plugin.HeifImageFile(io.BytesIO(data))
+    except Exception as error:
+        raise BadImage(f"it is HEIC, but truncated or damaged: {str(error).strip()}") from error
+    return image
+
+
+def _open_jpeg_xl(data: bytes, limit: int) -> Image.Image:
+    _plugin("pillow_jxl", "JPEG XL")
+    header = jpeg_xl.header(data)
+    check_size(header.size, limit)
+    image: Any
+    try:
+        if header.animated:  # the plugin would give the last frame
+            frame = _plugin("imagecodecs", "JPEG XL").jpegxl_decode(data, index=0)
+            image = Image.fromarray(frame if frame.dtype == "uint8" else (frame >> 8).astype("uint8"))
+            image.format, image.is_animated = "JXL", True
+        else:
+            image = Image.open(io.BytesIO(data), formats=["JXL"])
+    except (BadImage, MemoryError, Image.DecompressionBombError):
+        raise
+    except Exception as error:
+        raise BadImage(f"it is JPEG XL, but truncated or damaged: {error}") from error
+    if header.turned and not getattr(image, "jpeg", False):  # a packed JPEG comes out as it went in
+        image.getexif()[ExifTags.Base.Orientation] = 1
+    return cast(Image.Image, image)
 
 
 def _plugin(module: str, kind: str) -> ModuleType:

@@ -28,6 +28,8 @@ class Header(NamedTuple):
 
     size: Size
     bands: int
+    planar: bool
+    """Whether each band is stored apart."""
     bits: int
     kind: str
     """numpy's letter for the samples' type."""
@@ -136,6 +138,7 @@ def _header(tiff: Any) -> Header:
     return Header(
         size=(int(page.imagewidth), int(page.imagelength)),
         bands=int(page.samplesperpixel),
+        planar=page.planarconfig == 2 and page.samplesperpixel > 1,
         bits=int(np.max(page.bitspersample)),
         kind=page.dtype.kind if page.dtype else "V",
         photometric=int(page.photometric),
