@@ -16,7 +16,8 @@ from qmfdist.cluster.machine import usable_cores
 from qmfdist.errors import QmfdistError, UsageError
 from qmfdist.storage.ahead import ahead
 from qmfdist.store.files import Files
-from qmfdist.store.reader import Dataset, Sample
+from qmfdist.store.reader import Dataset
+from qmfdist.store.sample import Sample
 
 # An extension, and how Pillow writes it.
 FORMATS: dict[str, tuple[str, dict[str, Any]]] = {

@@ -13,7 +13,8 @@ from qmfdist.codecs.base import Pixels
 from qmfdist.errors import QmfdistError, UsageError
 from qmfdist.storage.ahead import ahead
 from qmfdist.storage.filesystem import Location
-from qmfdist.store.reader import Dataset, Sample
+from qmfdist.store.reader import Dataset
+from qmfdist.store.sample import Sample
 
 _LONGEST = 200
 """Bytes in one part of a path: with a suffix, this is within every common file system's limit."""

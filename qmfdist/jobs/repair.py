@@ -51,9 +51,9 @@ def repair(job: Job, record: Record) -> Summary:
     described = {each.file for each in damage}
     for table in job.tables(record, record.totals.shards):
         index.add(Receipt.of(table))
-        key, metadata = writer.shard_metadata(table.number, table.shard_size)
-        if key in described:
-            files.write(key, metadata)
+        for key, metadata in writer.shard_metadata(table).items():
+            if key in described:
+                files.write(key, metadata)
     return Summary.of(
         files, index.commit(), shards_written=len(shards), repaired=[each.file for each in damage]
     )
@@ -113,7 +113,7 @@ def _orders(job: Job, record: Record, listing: Listing, shards: list[int]) -> It
 
 def _rebuild(task: ShardTask, order: _Order) -> None:
     data = task.build(order.batch, order.job)
-    images, _, _, crc = Table.parse(data).index_row
+    images, _, _, crc = Table.parse(data.shard).index_row
     if order.images not in (None, images) or order.crc not in (None, crc):
         raise SourceChanged(
             f"{task.images.source} no longer gives the images and labels of "

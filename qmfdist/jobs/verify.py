@@ -9,12 +9,13 @@ from typing import Any
 
 from qmfdist.storage.ahead import ahead
 from qmfdist.store import layout
+from qmfdist.store.attachments import pack_key, pack_table
 from qmfdist.store.columns import read_column, stream_column
 from qmfdist.store.files import Files
 from qmfdist.store.layout import DamagedError
 from qmfdist.store.reader import Dataset, finished_totals, parse_table
 from qmfdist.store.record import Record, read_model
-from qmfdist.store.writer import fixtures, shard_metadata
+from qmfdist.store.writer import fixtures, groups, shard_metadata
 
 _THREADS = 8
 
@@ -54,9 +55,12 @@ def _check_index(files: Files, record: Record) -> Iterator[Damage]:
         model = read_model(files, record)
     except DamagedError as error:
         yield Damage(error.what, error.problem)
-    expected = fixtures(model)
-    for name, column in layout.COLUMNS.items():
-        expected[layout.metadata_key(name)] = column.metadata(record.columns[name][0])
+    expected = fixtures(model) | groups(record)
+    for number, row in enumerate(record.attachments):
+        expected[layout.metadata_key(layout.pack_array(number))] = layout.blob_metadata(row[1])
+        yield from check_pack(files, number, row)
+    for name in filter(record.columns.__contains__, layout.COLUMNS):
+        expected[layout.metadata_key(name)] = layout.COLUMNS[name].metadata(record.columns[name][0])
         try:
             for _ in stream_column(files, record, name):
                 pass
@@ -64,6 +68,18 @@ def _check_index(files: Files, record: Record) -> Iterator[Damage]:
             yield Damage(error.what, error.problem)
     for key, data in expected.items():
         yield from _compare(files, key, data)
+
+
+def check_pack(files: Files, number: int, row: list[int]) -> list[Damage]:
+    key = pack_key(number)
+    try:
+        table = pack_table(files, number, row)
+    except DamagedError as error:
+        return [Damage(key, error.problem)]
+    data = files.read(key) or b""
+    if names := [table.name(position) for position in table.damaged_samples(data)]:
+        return [Damage(key, f"has attachments that fail their checksums ({', '.join(names[:5])})")]
+    return [] if len(data) == row[1] else [Damage(key, f"has {len(data):,} bytes instead of {row[1]:,}")]
 
 
 def _compare(files: Files, key: str, expected: bytes) -> list[Damage]:
@@ -84,18 +100,33 @@ def _check_shard(files: Files, shard: tuple[int, str, list[int] | None, int | No
         table = parse_table(files, number, data, job, row)
     except DamagedError as error:
         return [Damage(key, error.problem, number, everything)]
-    if positions := table.damaged_samples(data):
+
+    def of_samples(file: str, problem: str, positions: list[int]) -> list[Damage]:
         indices = [everything[position] for position in positions] if everything else []
-        names = [table.name(position) for position in positions]
-        return [Damage(key, "has samples that fail their checksums", number, indices, names)]
-    return _compare(files, *shard_metadata(number, table.shard_size))
+        return [Damage(file, problem, number, indices, [table.name(position) for position in positions])]
+
+    if positions := table.damaged_samples(data):
+        return of_samples(key, "has samples that fail their checksums", positions)
+    if size := table.directory.size:
+        key = layout.blob_key(layout.fields_array(number))
+        blocks = files.read(key)
+        positions = table.directory.damaged_samples(blocks or b"", len(table))
+        if positions or len(blocks or b"") != size:
+            return of_samples(key, "is missing" if blocks is None else "has damaged fields", positions)
+    return [damage for file in shard_metadata(table).items() for damage in _compare(files, *file)]
 
 
 def check_present(dataset: Dataset) -> None:
     """The quick check, from one listing: raise if a shard is missing or has the wrong size."""
     expected = {layout.shard_key(number): size for number, size in enumerate(dataset.shard_sizes)}
+    expected |= {pack_key(number): row[1] for number, row in enumerate(dataset.record.attachments)}
+    field_bytes = 0
     for key, size in dataset.files.sizes():
         if expected.get(key) == size:
             del expected[key]
-    if expected:
-        raise dataset.files.damaged(next(iter(expected)), "is missing, or has the wrong size")
+        elif (match := layout.parse_key(key)) and match["group"] == layout.FIELDS and match["chunk"]:
+            field_bytes += size
+    if expected or field_bytes < dataset.totals.field_bytes:
+        raise dataset.files.damaged(
+            next(iter(expected), "a file of fields"), "is missing, or has the wrong size"
+        )

@@ -60,7 +60,9 @@ class Source:
     def from_json(
         cls, record: Mapping[str, Any], storage_options: Mapping[str, Any] | None = None
     ) -> "Source":
-        return cls(tuple(record["urls"]), record["labels"], record["label_map"], dict(storage_options or {}))
+        return cls(
+            tuple(record["urls"]), record.get("labels"), record.get("label_map"), dict(storage_options or {})
+        )
 
     def __str__(self) -> str:
         more = f" and {len(self.urls) - 1:,} more" if len(self.urls) > 1 else ""

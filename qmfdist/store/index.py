@@ -14,7 +14,7 @@ from qmfdist.store.columns import ColumnWriter
 from qmfdist.store.files import Files
 from qmfdist.store.record import Record, Totals
 from qmfdist.store.shard import NO_LABEL, Skip, Table, name_hashes
-from qmfdist.store.writer import Writer
+from qmfdist.store.writer import Writer, groups
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,27 @@ class Receipt:
     source_bytes: int
     skips: list[Skip]
     packed: dict[str, bytes]
+    splits: list[tuple[str | None, int]]
+    """Runs of samples."""
+    fields: dict[str, int]
+    field_bytes: int
+    remarks: dict[str, int]
 
     @classmethod
     def of(cls, table: Table) -> Self:
-        fields = {**table.fields, "name_hash": name_hashes(table.names())}
-        packed = {name: zlib.compress(fields[name].tobytes(), 1) for name in layout.PER_IMAGE}
-        return cls(table.number, table.index_row, table.source_bytes, table.skips, packed)
+        numbers = {**table.numbers, "name_hash": name_hashes(table.names())}
+        packed = {name: zlib.compress(numbers[name].tobytes(), 1) for name in layout.PER_IMAGE}
+        return cls(
+            table.number,
+            table.index_row,
+            table.source_bytes,
+            table.skips,
+            packed,
+            table.extras.get("splits", [(None, len(table))]),
+            table.directory.counts,
+            table.directory.size,
+            table.extras.get("remarks", {}),
+        )
 
     @property
     def images(self) -> int:
@@ -45,19 +60,28 @@ class Receipt:
 class Index:
     def __init__(self, files: Files, record: Record) -> None:
         self._files, self._record = files, record
-        self._columns = {name: ColumnWriter(files, column) for name, column in layout.COLUMNS.items()}
+        self._columns = {
+            name: ColumnWriter(files, column)
+            for name, column in layout.COLUMNS.items()
+            if name != "split" or record.splits
+        }
         self._counts: Counter[str] = Counter()
         self._labels: set[int] = set()
+        self._tallies: dict[str, Counter[str]] = {name: Counter() for name in ("splits", "fields", "remarks")}
+        self._split_numbers: dict[str | None, int] = {name: n for n, name in enumerate(record.splits)}
 
     @property
     def totals(self) -> Totals:
-        return Totals(**self._counts, classes_used=len(self._labels - {NO_LABEL}))
+        totals: dict[str, Any] = {name: dict(tally) for name, tally in self._tallies.items()}
+        return Totals(**totals | self._counts, classes_used=len(self._labels - {NO_LABEL}))
 
     def add(self, shard: Receipt) -> None:
         assert shard.number == self._counts["shards"]
         rows = {name: shard.column(name) for name in layout.PER_IMAGE}
         notes = (layout.to_json({"shard": shard.number, **skip._asdict()}) + b"\n" for skip in shard.skips)
         rows |= {"shard_index": np.array([shard.index_row]), "skipped": np.frombuffer(b"".join(notes), "u1")}
+        numbers = [self._split_numbers.get(split, layout.NO_SPLIT) for split, _ in shard.splits]
+        rows["split"] = np.repeat(numbers, [run for _, run in shard.splits])
         for name, column in self._columns.items():
             column.extend(rows[name])
         if full := [column for column in self._columns.values() if column.is_full]:
@@ -73,17 +97,24 @@ class Index:
             source_bytes=shard.source_bytes,
             bitstream_bytes=int(rows["bytes"].sum()),
             shard_bytes=shard.index_row[1],
+            field_bytes=shard.field_bytes,
         )
+        for split, run in shard.splits:
+            if split is not None:
+                self._tallies["splits"][split] += run
+        self._tallies["fields"].update(shard.fields)
+        self._tallies["remarks"].update(shard.remarks)
 
-    def commit(self) -> Record:
-        """Finish the arrays, and then the record, which makes the store whole."""
+    def commit(self, **changes: Any) -> Record:
+        """Finish the arrays, and then the record, with these changes, which makes the store whole."""
         writer = Writer(self._files, self._record.parts[-1].job)
         writer.check()
         with ThreadPoolExecutor(len(self._columns)) as pool:
             closed = list(pool.map(ColumnWriter.close, self._columns.values()))
-        record = replace(
-            self._record, totals=self.totals, columns=dict(zip(self._columns, closed, strict=True))
-        )
+        columns = dict(zip(self._columns, closed, strict=True))
+        record = replace(self._record, totals=self.totals, columns=columns, **changes)
+        for key, data in groups(record).items():
+            self._files.ensure(key, data)
         writer.check()
         self._files.ensure(layout.ROOT, record.to_bytes())
         return record

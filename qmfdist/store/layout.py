@@ -10,10 +10,12 @@ from typing import Any
 
 from qmfdist.errors import QmfdistError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 ROOT = "zarr.json"
 SHARDS = "shards"
+FIELDS = "fields"
+ATTACHMENTS = "attachments"
 MODEL = "model"
 TEMPORARY = ".partial"
 """A local store's folder for files that are being written."""
@@ -58,12 +60,15 @@ COLUMNS = {
         Column("name_hash", "uint64"),
         Column("shard_index", "int64", row_shape=(4,)),
         Column("skipped", "uint8"),
+        Column("split", "int32"),
     )
 }
+NO_SPLIT = -1
 PER_IMAGE = ("label", "height", "width", "bytes", "name_hash")
 
 _OURS = re.compile(
-    rf"(?:(?P<column>{'|'.join(COLUMNS)})|{MODEL}|{SHARDS}/(?P<shard>0|[1-9][0-9]*))"
+    rf"(?:(?P<column>{'|'.join(COLUMNS)})|{MODEL}|"
+    rf"(?P<group>{SHARDS}|{FIELDS}|{ATTACHMENTS})/(?P<number>0|[1-9][0-9]*))"
     r"/(?:zarr\.json|c\.(?P<chunk>0|[1-9][0-9]*)(?:\.0)?)"
 )
 
@@ -78,12 +83,20 @@ def shard_array(number: int) -> str:
 
 
 def blob_key(array: str) -> str:
-    """The one chunk of an array of plain bytes: a shard, or the model."""
+    """The one chunk of an array of plain bytes: a shard, its fields, a pack of attachments, the model."""
     return f"{array}/c.0"
 
 
 def shard_key(number: int) -> str:
     return blob_key(shard_array(number))
+
+
+def fields_array(number: int) -> str:
+    return f"{FIELDS}/{number}"
+
+
+def pack_array(number: int) -> str:
+    return f"{ATTACHMENTS}/{number}"
 
 
 def metadata_key(node: str) -> str:

@@ -25,6 +25,7 @@ class Settings:
     shard_size: int | None = None
     budget: dict[str, Any] | None = field(default=None, compare=False)
     """What the quality was tuned for, so that a resumed job need not tune again."""
+    keep_exact: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Part:
     unused_labels: int = 0
     retries: bool = False
     """Whether it tries all skipped images again, and not only those whose files have changed."""
+    plan: dict[str, Any] = field(default_factory=dict)
+    """How the source was understood: where its `labels` and `fields` came from, and what was `left_out`."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,13 @@ class Totals:
     source_bytes: int = 0
     bitstream_bytes: int = 0
     shard_bytes: int = 0
+    field_bytes: int = 0
+    splits: dict[str, int] = field(default_factory=dict)
+    """The images of each split."""
+    fields: dict[str, int] = field(default_factory=dict)
+    """The images that have each field."""
+    remarks: dict[str, int] = field(default_factory=dict)
+    """The images that were kept `exact`, `clipped`, and so on."""
 
     @property
     def bpp(self) -> float:
@@ -72,6 +82,19 @@ class Record:
     """None until the last job has finished."""
     columns: dict[str, list[int]] = field(default_factory=dict)
     """The length and the CRC-32 of each column."""
+    format: int = layout.FORMAT_VERSION
+    """A store keeps the format that it was begun in."""
+    splits: list[str] = field(default_factory=list)
+    """The names of the numbers in the column `split`."""
+    range: list[float] | None = None
+    """The values that became black and white in deep images, where the job chose them."""
+    attachments: list[list[int]] = field(default_factory=list)
+    """A row for each pack of attachments, as `shard_index` has one for each shard."""
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        """How the images were loaded: as was asked, with the range that was chosen."""
+        return self.settings.geometry | ({"range": self.range} if self.range else {})
 
     @property
     def quality(self) -> float:
@@ -82,8 +105,23 @@ class Record:
         return next(part for part in reversed(self.parts) if part.first_shard <= shard)
 
     def to_bytes(self) -> bytes:
-        body = {"format": layout.FORMAT_VERSION, **asdict(self)}
+        body = asdict(self)
+        # What a store does not use takes no room, and so a format 1 record keeps its bytes.
+        _prune(body, "splits", "range", "attachments")
+        _prune(body["settings"], "keep_exact")
+        _prune(body["totals"] or {}, "field_bytes", "splits", "fields", "remarks")
+        for part in body["parts"]:
+            _prune(part, "plan")
+            if self.format > 1:
+                _prune(part, "retries", "unused_labels")
+                _prune(part["source"], "labels", "label_map")
         return layout.group_metadata({"qmfdist": body | {"checksum": digest(layout.to_json(body))}})
+
+
+def _prune(mapping: dict[str, Any], *keys: str) -> None:
+    for key in keys:
+        if not mapping.get(key):
+            mapping.pop(key, None)
 
 
 def digest(data: bytes) -> str:
@@ -110,7 +148,9 @@ def read_record(files: Files) -> Record:
         checksum, version = body.pop("checksum"), body["format"]
         intact = checksum == digest(layout.to_json(body))
     except (ValueError, KeyError, TypeError):
-        if b'"qmfdist":{"c' in data or (b'"first_shard":' in data and b'"listing":' in data):
+        if data.startswith(b'{"attributes":{"qmfdist":{"') or (
+            b'"first_shard":' in data and b'"listing":' in data
+        ):
             raise damaged from None
         raise NotAStoreError(f"{files} is not a qmfdist store: its {layout.ROOT} is another's") from None
     if isinstance(version, int) and version > layout.FORMAT_VERSION:
@@ -120,7 +160,6 @@ def read_record(files: Files) -> Record:
         )
     if not intact or (root.get("zarr_format"), root.get("node_type")) != (3, "group"):
         raise damaged
-    del body["format"]
     nested: dict[str, Any] = {
         "settings": Settings(**body["settings"]),
         "rate": Rate(**body["rate"]),

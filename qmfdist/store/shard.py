@@ -4,18 +4,23 @@ import hashlib
 import json
 import struct
 import zlib
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from itertools import groupby
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qmfdist.store.blocks import Directory, bitmap, flags_of, pack_fields
 from qmfdist.store.layout import to_json
+from qmfdist.store.values import Value
 
 NO_LABEL = -1
-FIELDS = ("bytes", "label", "height", "width", "name_length", "version", "checksum")
+NUMBERS = ("bytes", "label", "height", "width", "name_length", "version", "checksum")
 _FOOTER = struct.Struct("<II4s")  # the table's size, its CRC-32, and the magic
 _MAGIC = b"QMFS"
 
@@ -29,6 +34,18 @@ class Entry(NamedTuple):
     height: int
     width: int
     data: bytes
+    split: str | None = None
+    exact: bool = False
+    """Whether `data` is the source's file itself."""
+    remarks: frozenset[str] = frozenset()
+    """What was done to its pixels, which the summary counts."""
+    values: Mapping[str, Value] = MappingProxyType({})
+
+
+class Packed(NamedTuple):
+    shard: bytes
+    fields: bytes
+    """Empty where no sample has a field."""
 
 
 class Skip(NamedTuple):
@@ -52,17 +69,26 @@ def checksum(name: bytes, label: int, data: bytes) -> int:
     return zlib.crc32(data, zlib.crc32(name + label.to_bytes(4, "little", signed=True)))
 
 
-def pack(job: str, number: int, entries: Sequence[Entry], skips: Sequence[Skip], source_bytes: int) -> bytes:
+def pack(job: str, number: int, entries: Sequence[Entry], skips: Sequence[Skip], source_bytes: int) -> Packed:
     names = [encode_name(entry.name) for entry in entries]
     rows = [
         (len(e.data), e.label, e.height, e.width, len(name), e.version, checksum(name, e.label, e.data))
         for e, name in zip(entries, names, strict=True)
     ]
-    fields = np.array(rows, np.int64).reshape(-1, len(FIELDS)).T.astype("<u4")
+    numbers = np.array(rows, np.int64).reshape(-1, len(NUMBERS)).T.astype("<u4")
     head = {"job": job, "shard": number, "count": len(rows), "source_bytes": source_bytes, "skipped": skips}
-    table = zlib.compress(b"".join([to_json(head), b"\n", fields.tobytes(), *names]))
+    described, blocks = pack_fields([entry.values for entry in entries])
+    splits = [[split, len(list(run))] for split, run in groupby(entry.split for entry in entries)]
+    extras = {
+        "fields": described,
+        "splits": any(split is not None for split, _ in splits) and splits,
+        "exact": any(entry.exact for entry in entries) and bitmap([entry.exact for entry in entries]),
+        "remarks": Counter(remark for entry in entries for remark in entry.remarks),
+    }
+    head |= {key: value for key, value in extras.items() if value}
+    table = zlib.compress(b"".join([to_json(head), b"\n", numbers.tobytes(), *names]))
     footer = _FOOTER.pack(len(table), zlib.crc32(table), _MAGIC)
-    return b"".join([*(entry.data for entry in entries), table, footer])
+    return Packed(b"".join([*(entry.data for entry in entries), table, footer]), blocks)
 
 
 def tail_size(data: bytes) -> int:
@@ -81,9 +107,11 @@ class Table:
     number: int
     source_bytes: int
     skips: list[Skip]
-    fields: dict[str, NDArray[np.integer]]
+    numbers: dict[str, NDArray[np.integer]]
     packed_names: bytes
     tail_size: int
+    extras: dict[str, Any]
+    """The head's `fields`, `splits`, `exact` and `remarks`, where it has them."""
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
@@ -94,21 +122,24 @@ class Table:
             raise ValueError("has a damaged table")
         line, _, body = zlib.decompress(packed).partition(b"\n")
         head = json.loads(line)
-        split = 4 * len(FIELDS) * head["count"]
-        rows = np.frombuffer(body[:split], "<u4").reshape(len(FIELDS), head["count"])
-        fields: dict[str, NDArray[np.integer]] = dict(zip(FIELDS, rows, strict=True))
-        fields["label"] = fields["label"].view("<i4")
+        split = 4 * len(NUMBERS) * head["count"]
+        rows = np.frombuffer(body[:split], "<u4").reshape(len(NUMBERS), head["count"])
+        numbers: dict[str, NDArray[np.integer]] = dict(zip(NUMBERS, rows, strict=True))
+        numbers["label"] = numbers["label"].view("<i4")
         skips = [Skip(*skip) for skip in head["skipped"]]
-        return cls(head["job"], head["shard"], head["source_bytes"], skips, fields, body[split:], size)
+        extras = {key: head[key] for key in ("fields", "splits", "exact", "remarks") if key in head}
+        return cls(
+            head["job"], head["shard"], head["source_bytes"], skips, numbers, body[split:], size, extras
+        )
 
     def __len__(self) -> int:
-        return len(self.fields["bytes"])
+        return len(self.numbers["bytes"])
 
     @cached_property
     def _offsets(self) -> NDArray[np.int64]:
         """Where each bitstream (first row) and each name (second row) starts, and where the last ends."""
         offsets = np.zeros((2, len(self) + 1), np.int64)
-        np.cumsum([self.fields["bytes"], self.fields["name_length"]], axis=1, out=offsets[:, 1:])
+        np.cumsum([self.numbers["bytes"], self.numbers["name_length"]], axis=1, out=offsets[:, 1:])
         return offsets
 
     @property
@@ -118,7 +149,20 @@ class Table:
     @property
     def index_row(self) -> list[int]:
         """The shard's row of `shard_index`. Its CRC, of the samples' checksums, ties them to the store."""
-        return [len(self), self.shard_size, self.tail_size, zlib.crc32(self.fields["checksum"].tobytes())]
+        vouched = self.numbers["checksum"].tobytes() + (to_json(self.extras) if self.extras else b"")
+        return [len(self), self.shard_size, self.tail_size, zlib.crc32(vouched)]
+
+    @cached_property
+    def directory(self) -> Directory:
+        return Directory(self.extras.get("fields", {}), len(self))
+
+    @cached_property
+    def splits(self) -> list[str | None]:
+        return [split for split, run in self.extras.get("splits", [[None, len(self)]]) for _ in range(run)]
+
+    @cached_property
+    def exact(self) -> list[bool]:
+        return flags_of(self.extras["exact"], len(self)) if "exact" in self.extras else [False] * len(self)
 
     def span(self, position: int) -> tuple[int, int]:
         return self._offsets.item(0, position), self._offsets.item(0, position + 1)
@@ -130,11 +174,11 @@ class Table:
         return [self.name(position) for position in range(len(self))]
 
     def label(self, position: int) -> int:
-        return self.fields["label"].item(position)
+        return self.numbers["label"].item(position)
 
     def vouches_for(self, position: int, data: bytes) -> bool:
         found = checksum(self._name_bytes(position), self.label(position), data)
-        return found == self.fields["checksum"].item(position)
+        return found == self.numbers["checksum"].item(position)
 
     def damaged_samples(self, shard: bytes) -> list[int]:
         """The positions of the samples that are not intact in the whole shard's bytes."""

@@ -8,7 +8,7 @@ from qmfdist.store import layout
 from qmfdist.store.files import Files
 from qmfdist.store.reader import parse_table
 from qmfdist.store.record import NotAStoreError, Record, read_record
-from qmfdist.store.shard import Table, tail_size
+from qmfdist.store.shard import Packed, Table, tail_size
 
 _TAIL_GUESS = 1 << 17
 
@@ -35,17 +35,35 @@ def fixtures(model: bytes | None) -> dict[str, bytes]:
     return found
 
 
+def groups(record: Record) -> dict[str, bytes]:
+    """The groups that a finished store has only where it uses them."""
+    used = {
+        layout.FIELDS: record.totals and record.totals.field_bytes,
+        layout.ATTACHMENTS: record.attachments,
+    }
+    return {layout.metadata_key(group): layout.group_metadata({}) for group in used if used[group]}
+
+
 def remove_unused(files: Files, record: Record) -> None:
     """Delete what an earlier job left and this record does not use: every array, if it is unfinished."""
 
+    optional = {layout.metadata_key(group) for group in (layout.FIELDS, layout.ATTACHMENTS)}
+
     def unused(key: str) -> bool:
         if not (match := layout.parse_key(key)):
-            return False
-        if match["shard"]:
-            return record.totals is None or int(match["shard"]) >= record.totals.shards
-        if not (name := match["column"]):
+            return key in optional and key not in groups(record)
+        if not (match["group"] or match["column"]):
             return record.model is None
         if record.totals is None:
+            return True
+        if match["group"]:
+            count = {
+                layout.SHARDS: record.totals.shards,
+                layout.FIELDS: record.totals.shards if record.totals.field_bytes else 0,
+                layout.ATTACHMENTS: len(record.attachments),
+            }
+            return int(match["number"]) >= count[match["group"]]
+        if (name := match["column"]) not in record.columns:
             return True
         return (
             bool(match["chunk"])
@@ -102,25 +120,41 @@ class Writer:
             return None
         if table.shard_size != len(data) or table.damaged_samples(data):
             return None
-        self.files.ensure(*shard_metadata(number, len(data)))
+        if size := table.directory.size:
+            blocks = self.files.read(layout.blob_key(layout.fields_array(number))) or b""
+            if len(blocks) != size or table.directory.damaged_samples(blocks, len(table)):
+                return None
+        for key, metadata in shard_metadata(table).items():
+            self.files.ensure(key, metadata)
         return table
 
-    def add(self, number: int, data: bytes) -> Table:
-        """Write a shard, unless an equal task got there first. The one object is the whole commit."""
+    def add(self, number: int, packed: Packed) -> Table:
+        """Write a shard, unless an equal task was first. Its fields go before it: the shard is the commit."""
         self.check()
-        if self.files.create(layout.shard_key(number), data):
-            self.files.write(*shard_metadata(number, len(data)))
-        elif table := self.finished(number):
-            return table
-        else:
-            self.replace(number, data)
-        return Table.parse(data)
+        fields_key = layout.blob_key(layout.fields_array(number))
+        fields_written = not packed.fields or self.files.create(fields_key, packed.fields)
+        if not (fields_written and self.files.create(layout.shard_key(number), packed.shard)):
+            return self.finished(number) or self.replace(number, packed)
+        table = Table.parse(packed.shard)
+        for key, metadata in shard_metadata(table).items():
+            self.files.write(key, metadata)
+        return table
 
-    def replace(self, number: int, data: bytes) -> None:
+    def replace(self, number: int, packed: Packed) -> Table:
         self.check()
-        self.files.write(layout.shard_key(number), data)
-        self.files.ensure(*shard_metadata(number, len(data)))
+        if packed.fields:
+            self.files.ensure(layout.blob_key(layout.fields_array(number)), packed.fields)
+        self.files.ensure(layout.shard_key(number), packed.shard)
+        table = Table.parse(packed.shard)
+        for key, metadata in shard_metadata(table).items():
+            self.files.ensure(key, metadata)
+        return table
 
 
-def shard_metadata(number: int, size: int) -> tuple[str, bytes]:
-    return layout.metadata_key(layout.shard_array(number)), layout.blob_metadata(size)
+def shard_metadata(table: Table) -> dict[str, bytes]:
+    """The files that describe a shard, and its fields, to zarr."""
+    sizes = {
+        layout.shard_array(table.number): table.shard_size,
+        layout.fields_array(table.number): table.directory.size,
+    }
+    return {layout.metadata_key(array): layout.blob_metadata(size) for array, size in sizes.items() if size}

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from qmfdist.errors import QmfdistError
 from qmfdist.store.layout import DamagedError, shard_key
-from qmfdist.store.reader import Dataset, Sample
+from qmfdist.store.reader import Dataset
+from qmfdist.store.sample import Sample
 
 _SHARD_NAME = re.compile(r"[0-9a-f]+-\d+\.shard")
 _DOWNLOAD_LOCKS = 64

@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 
 from PIL import Image
 
-from qmfdist.store.reader import Dataset, Sample, open_store
+from qmfdist.store.reader import Dataset, open_store
+from qmfdist.store.sample import Sample
 from qmfdist.store.shard import NO_LABEL
 
 Store: TypeAlias = str | os.PathLike[str] | Dataset

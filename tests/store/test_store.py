@@ -152,7 +152,7 @@ def test_opening_reads_no_shard(copy):
 
 
 def test_a_newer_format_and_other_things_are_told_apart(copy, tmp_path):
-    (copy / "zarr.json").write_text((copy / "zarr.json").read_text().replace('"format":1', '"format":2'))
+    (copy / "zarr.json").write_text((copy / "zarr.json").read_text().replace('"format":2', '"format":3'))
     with pytest.raises(qmfdist.QmfdistError, match="upgrade qmfdist"):
         qmfdist.open(copy)
     zarr.create_group(tmp_path / "other.zarr")

@@ -18,7 +18,7 @@ class Changes(Sequence[Item]):
     def __init__(self, tables: Iterable[Table], listing: Iterable[Item], retry: bool = False) -> None:
         self._known = database("CREATE TABLE image (name BLOB PRIMARY KEY, version, stored) WITHOUT ROWID")
         for table in tables:
-            stored = zip(table.names(), table.fields["version"].tolist(), strict=True)
+            stored = zip(table.names(), table.numbers["version"].tolist(), strict=True)
             rows = [(skip.name, skip.version, False) for skip in table.skips]
             rows += [(name, version, True) for name, version in stored]
             self._known.executemany(

@@ -89,7 +89,7 @@ class ShardTask:
         aside()
         return Receipt.of(self.writer.add(batch.number, data)), False
 
-    def build(self, batch: Batch, job: str, when_read: Callable[[], None] | None = None) -> bytes:
+    def build(self, batch: Batch, job: str, when_read: Callable[[], None] | None = None) -> shard.Packed:
         items = batch.items
         self._check_worker(items)
         entries: list[Entry] = []

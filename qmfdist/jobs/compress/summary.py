@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from qmfdist.store.layout import FORMAT_VERSION
 from qmfdist.store.reader import Dataset
 from qmfdist.store.record import Record
 
@@ -76,7 +75,7 @@ def describe(dataset: Dataset) -> dict[str, Any]:
     """What `info` reports: the summary without the figures of a run, the settings, and the skipped images."""
     record = dataset.record
     return _facts(dataset.files, record) | {
-        "format": FORMAT_VERSION,
+        "format": record.format,
         "sources": list(dict.fromkeys(url for part in record.parts for url in part.source["urls"])),
         "options": record.settings.options,
         "geometry": record.settings.geometry,

@@ -108,7 +108,7 @@ def test_workers_join_and_leave_in_mid_job_on_s3(site, src, tmp_path):
 
 @pytest.mark.parametrize(
     ("faults", "message"),
-    [("missing=1", "cannot import qmfdist"), ("format=2", "format version 2"), ("encoder=1", "fingerprint")],
+    [("missing=1", "cannot import qmfdist"), ("format=9", "format version 9"), ("encoder=1", "fingerprint")],
 )
 def test_a_worker_that_differs_fails_the_job(site, src, tmp_path, faults, message):
     site.worker(faults=faults)
