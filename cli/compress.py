@@ -24,6 +24,7 @@ from .output import (
 )
 from .progress import Meter, resumable
 from .tune import print_tuning
+from .understood import understood
 
 if TYPE_CHECKING:
     from qmfdist.jobs.compress.summary import Summary
@@ -31,6 +32,10 @@ if TYPE_CHECKING:
 _CODEC_HELP = f"One of {', '.join(CODEC_NAMES)}. [default: {DEFAULT_CODEC}]"
 _Codec = Annotated[str | None, Option("--codec", metavar="NAME", help=_CODEC_HELP)]
 _Fit = Annotated[bool, Option("--fit", help="First fit qmf's model to a sample of these images.")]
+_KeepExact = Annotated[
+    list[str] | None,
+    Option("--keep-exact", metavar="PATTERN", help="Store these images untouched. Repeatable."),
+]
 _ShardSize = Annotated[
     int | None, Option("--shard-size", metavar="N", help="Images in a shard. [default: up to 4096]")
 ]
@@ -64,6 +69,7 @@ def compress(
     fit: _Fit = False,
     geometry: groups.Geometry,
     source: groups.Source,
+    keep_exact: _KeepExact = None,
     shard_size: _ShardSize = None,
     overwrite: _Overwrite = False,
     append: _Append = False,
@@ -126,8 +132,9 @@ def _print_summary(summary: Summary) -> None:
         {
             "store": summary.store + " (dry run: nothing was written)" * summary.dry_run,
             "images": f"{summary.images:,}",
-            "classes": f"{summary.classes:,}",
-            "with no label": f"{summary.unlabelled:,}" if summary.unlabelled else None,
+        },
+        understood(vars(summary)),
+        {
             "labels with no image": f"{summary.unused_labels:,}" if summary.unused_labels else None,
             f"{projected}skipped": f"{summary.skipped:,}{listed}",
             "codec": f"{summary.codec}, quality {summary.quality:.4g}",
@@ -136,11 +143,12 @@ def _print_summary(summary: Summary) -> None:
             f"{projected}bytes out": f"{format_bytes(summary.bytes_out)} ({ratio:.1f}× smaller)"
             if ratio >= 1
             else format_bytes(summary.bytes_out),
+            f"{projected}bytes of fields": format_bytes(summary.field_bytes) if summary.fields else None,
             f"{projected}bpp": f"{summary.bpp:.3f}",
             "shards": f"{summary.shards:,}" + f" ({summary.shards_written:,} written now)" * (not projected),
             "added now": f"{summary.added:,} images" if 0 < summary.added < summary.images else None,
             "changed files": f"{summary.changed:,}" if summary.changed else None,
             "repaired": ", ".join(summary.repaired) or None,
             f"{projected}time": format_seconds(summary.seconds),
-        }
+        },
     )

@@ -47,9 +47,21 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _source(
-    labels: o.Labels = None, label_map: o.LabelMap = None, storage_option: o.StorageOptions = None
+    labels: o.Labels = None,
+    label_map: o.LabelMap = None,
+    label_column: o.LabelColumn = None,
+    class_level: o.ClassLevel = None,
+    no_labels: o.NoLabels = False,
+    image_column: o.ImageColumn = None,
+    field: o.Fields = None,
+    no_fields: o.NoFields = False,
+    include: o.Include = None,
+    exclude: o.Exclude = None,
+    zip_encoding: o.ZipEncoding = None,
+    storage_option: o.StorageOptions = None,
 ) -> Keywords:
-    return {"labels": labels, "label_map": label_map, "storage_options": o.storage_options(storage_option)}
+    keywords = dict(locals())
+    return {"storage_options": o.storage_options(keywords.pop("storage_option")), **keywords}
 
 
 def _geometry(

@@ -22,6 +22,44 @@ LabelMap = Annotated[
         "--label-map", metavar="FILE", help="Class names for the labels: meta.mat, map_clsloc.txt, a list."
     ),
 ]
+ImageColumn = Annotated[
+    str | None,
+    Option(
+        "--image-column", metavar="NAME", help="The column of a Parquet or Arrow file that holds the images."
+    ),
+]
+LabelColumn = Annotated[
+    str | None,
+    Option("--label-column", metavar="NAME", help="The column of labels: its name, or its position from 1."),
+]
+ClassLevel = Annotated[
+    int | None,
+    Option(
+        "--class-level",
+        metavar="N",
+        help="The folder that names the class: 1 is the first, -1 the image's own.",
+    ),
+]
+Fields = Annotated[
+    list[str] | None,
+    Option(
+        "--field",
+        metavar="NAME=PATTERN",
+        help="Make these files a field of the images of their stems. Repeatable.",
+    ),
+]
+Include = Annotated[
+    list[str] | None, Option("--include", metavar="PATTERN", help="Take only these images. Repeatable.")
+]
+Exclude = Annotated[
+    list[str] | None, Option("--exclude", metavar="PATTERN", help="Leave out these files. Repeatable.")
+]
+NoLabels = Annotated[bool, Option("--no-labels", help="Give no image a label.")]
+NoFields = Annotated[bool, Option("--no-fields", help="Keep no captions, masks, columns or other files.")]
+ZipEncoding = Annotated[
+    str | None,
+    Option("--zip-encoding", metavar="NAME", help="The code page of names in an old zip, such as cp932."),
+]
 StorageOptions = Annotated[
     list[str] | None,
     Option(

@@ -59,11 +59,12 @@ def _jsonable(value: Any) -> Any:
     return fspath(value) if isinstance(value, PathLike) else value
 
 
-def print_fields(fields: Mapping[str, object]) -> None:
+def print_fields(*fields: Mapping[str, object] | Sequence[tuple[str, object]]) -> None:
     """Names and values, one pair a line. A value of None is left out."""
-    shown = {plain(name): plain(value) for name, value in fields.items() if value is not None}
-    width = max(map(len, shown), default=0)
-    for name, value in shown.items():
+    pairs = (pair for each in fields for pair in (each.items() if isinstance(each, Mapping) else each))
+    shown = [(plain(name), plain(value)) for name, value in pairs if value is not None]
+    width = max((len(name) for name, _ in shown), default=0)
+    for name, value in shown:
         print(f"{name:<{width}}  {value}")
 
 

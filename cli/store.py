@@ -17,6 +17,7 @@ from .classifier import RestoreWeights
 from .compress import describe_fit
 from .output import ExitCode, format_bytes, plain, print_fields, print_json, print_note
 from .progress import Meter, resumable
+from .understood import understood
 
 if TYPE_CHECKING:
     from qmfdist.jobs.verify import Damage
@@ -38,21 +39,25 @@ def info(
             "store": facts["store"],
             "source": ", ".join(facts["sources"]),
             "images": f"{facts['images']:,}",
-            "classes": f"{facts['classes']:,}",
-            "with no label": f"{facts['unlabelled']:,}" if facts["unlabelled"] else None,
+        },
+        understood(facts),
+        {
             "codec": f"{facts['codec']}, quality {facts['quality']:.4g}",
             "options": _pairs(facts["options"]),
             "fit": describe_fit(facts["fit"]),
             "geometry": _pairs(facts["geometry"]),
             "bytes in": format_bytes(facts["bytes_in"]),
             "bytes out": format_bytes(facts["bytes_out"]),
+            "bytes of fields": format_bytes(facts["field_bytes"]) if facts["fields"] else None,
             "bpp": f"{facts['bpp']:.3f}",
             "shards": f"{facts['shards']:,}",
             "skipped": f"{facts['skipped']:,}",
-        }
+        },
     )
     for skip in facts["skipped_images"]:
         print(plain(f"  {skip['name']}: {skip['cause']}"))
+    for note in facts["notes"]:
+        print_note(note)
 
 
 def _pairs(values: dict[str, Any]) -> str | None:

@@ -47,6 +47,10 @@ def compress(
     `append`, `repair`, `dry_run`, `max_errors`, `image_timeout`, `workers` or `scheduler` or a Dask
     `client`, `wait`, and `progress(stage, done, total, reused)`.
 
+    These overrule how the source is read: `image_column`, `label_column`, `class_level`, `field`, `include`,
+    `exclude`, `no_labels`, `no_fields` and `zip_encoding`. `keep_exact`, `range`, `alpha` and `max_pixels`
+    concern the images.
+
     `max_drop` first tunes the quality to an accuracy budget, and `audit` audits the finished store. They
     take `model`, `preprocess`, `device`, `precision`, `trust_code`, `limit` and `seed`; an audit also takes
     `report` and `csv`. Any other keyword is an option of the codec.
@@ -150,11 +154,13 @@ def tune(
     client: Client | None = None,
     wait: float = WAIT,
     progress: Callable[[str, int, int], None] = lambda *_: None,
+    **reading: Any,
 ) -> TuneResult:
     """Search on half of a sample of `limit` images, and confirm on the other half.
 
     `max_drop` is in percentage points of top-1 accuracy, or of changed predictions where the source has
-    no usable labels. `options` are the codec's. Nothing is written.
+    no usable labels. `options` are the codec's. Other keywords say how to read the source, as in
+    `compress`. Nothing is written.
     """
     from qmfdist.retention.tune.run import run_tune
 
@@ -164,7 +170,7 @@ def tune(
     asked = TuneSettings(classifier=classifier, max_drop=max_drop, limit=limit, seed=seed, restore=restore)
     cluster = ClusterSettings(workers, scheduler, client, wait)
     _require(classifier, cluster)
-    source = Source.parse(src, labels=labels, label_map=label_map, storage_options=storage_options)
+    source = Source.parse(src, labels=labels, label_map=label_map, storage_options=storage_options, **reading)
     geometry = Geometry(resize, crop, max_side, ignore_exif, range, alpha, max_pixels)
     return run_tune(source, geometry, CodecSettings(codec, options or {}), asked, cluster, progress)
 

@@ -15,6 +15,7 @@ from qmfdist.jobs.compress.options import Options
 from qmfdist.models.classifier import classifier_spec
 from qmfdist.retention.settings import AuditSettings, TuneSettings
 from qmfdist.sources import Geometry, Source
+from qmfdist.sources.reading import Reading
 
 _NOT_KEYWORDS = {"source", "geometry", "cluster", "budget"}
 
@@ -39,7 +40,7 @@ def compress_request(src: Any, max_drop: float | None, audit: bool, keywords: Ma
 
     model = take(*signature(classifier_spec).parameters)
     sample, outputs = take("limit", "seed"), take("report", "csv")
-    source = Source.parse(src, **take(*list(signature(Source.parse).parameters)[1:]))
+    source = Source.parse(src, **take("labels", "label_map", "storage_options", *Reading.keywords()))
     geometry = Geometry(**take(*(each.name for each in fields(Geometry))))
     cluster = ClusterSettings(**take(*(each.name for each in fields(ClusterSettings))))
     name, rate = rest.pop("codec", None), take("quality", "bpp", "fit")

@@ -9,7 +9,16 @@ from io import BytesIO
 from typing import Any, ClassVar
 
 import numpy as np
-from PIL import AvifImagePlugin, Image, ImageFile, Jpeg2KImagePlugin, JpegImagePlugin, WebPImagePlugin
+from PIL import (
+    AvifImagePlugin,
+    GifImagePlugin,
+    Image,
+    ImageFile,
+    Jpeg2KImagePlugin,
+    JpegImagePlugin,
+    PngImagePlugin,
+    WebPImagePlugin,
+)
 
 from qmfdist.codecs.base import Codec, Pixels, output_buffer
 from qmfdist.codecs.checks import check_choice, check_integer
@@ -152,6 +161,11 @@ def _open(data: bytes) -> ImageFile.ImageFile:
         return _open_avif(BytesIO(data))
     if data.startswith((b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  ")):
         return Jpeg2KImagePlugin.Jpeg2KImageFile(BytesIO(data))
+    # A store keeps a source file that is smaller than its bitstream would be.
+    if data.startswith(b"\x89PNG\r\n\x1a\n") and data[12:16] == b"IHDR":
+        return PngImagePlugin.PngImageFile(BytesIO(data))
+    if data.startswith((b"GIF87a", b"GIF89a")):
+        return GifImagePlugin.GifImageFile(BytesIO(data))
     raise DecodeError(f"not a QMF, JPEG, WebP, AVIF or JPEG 2000 bitstream: it starts with {data[:8]!r}")
 
 

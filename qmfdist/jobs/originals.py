@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from qmfdist.sources import Item, Listing, Source
+from qmfdist.sources.reading import Reading
 from qmfdist.storage.scratch import database
 from qmfdist.store.reader import Dataset
 from qmfdist.store.shard import encode_name
@@ -25,14 +27,22 @@ def find_originals(
     Any Source with the right storage options can read the items.
     """
     parts = dataset.record.parts
-    sources = [source] * len(parts) if source else recorded_sources(dataset)
-    current: tuple[tuple[str, ...], _ByName] | None = None
+    recorded = recorded_sources(dataset)
+    sources = [_for_names(source or each, each.reading, dataset.record.format) for each in recorded]
+    current: tuple[Source, _ByName] | None = None
     for index in indices:
         wanted = sources[parts.index(dataset.record.part_of(dataset.locate(index)[0]))]
-        if current is None or current[0] != wanted.urls:
-            # The labels are the store's, so a label file that has gone is no obstacle.
-            current = wanted.urls, _ByName(Source(wanted.urls, options=wanted.options).scan())
+        if current is None or current[0] != wanted:
+            current = wanted, _ByName(wanted.scan(store=dataset.files.root.url))
         yield index, current[1].get(dataset.name(index))
+
+
+def _for_names(source: Source, reading: Reading, version: int) -> Source:
+    """The labels are the store's, so a label file that has gone is no obstacle."""
+    unlabelled = replace(reading, label_column=None, no_labels=reading.class_level is None)
+    return Source(
+        source.urls, options=source.options, reading=Reading(format1=True) if version == 1 else unlabelled
+    )
 
 
 class _ByName:

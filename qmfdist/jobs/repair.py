@@ -1,22 +1,25 @@
 """Rebuilds the damaged parts of a finished store from its source, and nothing else."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 from qmfdist.errors import QmfdistError
+from qmfdist.jobs.compress.attaching import attach
 from qmfdist.jobs.compress.job import Job
+from qmfdist.jobs.compress.packing import Packer
 from qmfdist.jobs.compress.shards import Batch, ShardTask, cut
 from qmfdist.jobs.compress.summary import Summary
 from qmfdist.jobs.verify import verify
 from qmfdist.sources import Item, Listing, SourceChanged
 from qmfdist.storage.scratch import database
 from qmfdist.store import layout, writer
+from qmfdist.store.attachments import pack_key
 from qmfdist.store.columns import read_column, read_rows
 from qmfdist.store.index import Index, Receipt
 from qmfdist.store.layout import DamagedError
 from qmfdist.store.reader import read_skips
-from qmfdist.store.record import Record, digest, read_model
+from qmfdist.store.record import Part, Record, digest, read_model
 from qmfdist.store.shard import Skip, Table, name_hashes
 
 
@@ -25,38 +28,74 @@ class _Order:
     """A shard to rebuild, and what it must come out as: None where that is not known, or not needed."""
 
     batch: Batch
-    job: str
+    part: Part
     images: int | None
     crc: int | None
 
 
 def repair(job: Job, record: Record) -> Summary:
-    assert record.totals
+    totals = record.totals
+    assert totals
     files, damage = job.files, []
     for done, found in enumerate(verify(files, record, job.cluster.map)):
         damage += found
-        job.options.report("checking shards", done, record.totals.shards)
+        job.options.report("checking shards", done, totals.shards)
     shards = [each.shard for each in damage if each.shard is not None]
     if not damage:
         return Summary.of(files, record, notes=["Nothing was damaged."])
 
     model = _model(job, record)
     writer.write_fixtures(files, model)
+    scan = cache(partial(job.scan, record.classes))
     if shards:
         task = replace(job.task(record, job.encoder(record.rate, model)), max_errors=None)
-        orders = _orders(job, record, job.scan(record.classes), shards)
-        for done, _ in enumerate(job.cluster.map(partial(_rebuild, task), orders), 1):
+        orders = _orders(job, record, scan(), shards)
+        for done, _ in enumerate(
+            job.cluster.map(partial(_rebuild, task, replace(record, classes=[])), orders), 1
+        ):
             job.options.report("rebuilding shards", done, len(shards))
-    index = Index(files, record)
     described = {each.file for each in damage}
-    for table in job.tables(record, record.totals.shards):
+    record, notes = _attachments(job, record, described, scan)
+    index = Index(files, record)
+    for table in job.tables(record, totals.shards):
         index.add(Receipt.of(table))
         for key, metadata in writer.shard_metadata(table).items():
             if key in described:
                 files.write(key, metadata)
     return Summary.of(
-        files, index.commit(), shards_written=len(shards), repaired=[each.file for each in damage]
+        files,
+        index.commit(),
+        shards_written=len(shards),
+        repaired=[each.file for each in damage],
+        notes=notes,
     )
+
+
+def _attachments(
+    job: Job, record: Record, damaged: set[str], scan: Callable[[], Listing]
+) -> tuple[Record, list[str]]:
+    """The record once its packs are whole, and what to tell the user."""
+    for number, row in enumerate(record.attachments):
+        if (key := layout.metadata_key(layout.pack_array(number))) in damaged:
+            job.files.write(key, layout.blob_metadata(row[1]))
+    packs = [number for number in range(len(record.attachments)) if pack_key(number) in damaged]
+    if not packs:
+        return record, []
+    listing = scan()
+    if not listing.attachments:
+        raise SourceChanged(
+            f"{job.source} lacks the files of {pack_key(packs[0])}; repair from the source that they came "
+            "from"
+        )
+    rows = attach(job, record, listing, packs).rows
+    same = [(count, crc) for count, _, _, crc in rows] == [
+        (count, crc) for count, _, _, crc in record.attachments
+    ]
+    changed = (
+        "warning: the lost attachments were packed again as the source has them now, which is not as "
+        "they were."
+    )
+    return replace(record, attachments=rows), [] if same else [changed]
 
 
 def _model(job: Job, record: Record) -> bytes | None:
@@ -90,7 +129,7 @@ def _orders(job: Job, record: Record, listing: Listing, shards: list[int]) -> It
             ) from None
         for shard, group in enumerate(cut(listing, len(listing), record.settings.shard_size)):
             if shard in shards:
-                yield _Order(Batch.of(shard, group), record.parts[0].job, None, None)
+                yield _Order(Batch.of(shard, group), record.parts[0], None, None)
         return
 
     found = ((position, name_hashes([item.name]).view("<i8").item()) for position, item in enumerate(listing))
@@ -108,15 +147,16 @@ def _orders(job: Job, record: Record, listing: Listing, shards: list[int]) -> It
         # The same files may give other bytes under a newer encoder. Other files must give the same bytes.
         part = record.part_of(shard)
         same_files = listing.digest == part.listing
-        yield _Order(Batch.of(shard, items, notes[shard]), part.job, images, None if same_files else crc)
+        yield _Order(Batch.of(shard, items, notes[shard]), part, images, None if same_files else crc)
 
 
-def _rebuild(task: ShardTask, order: _Order) -> None:
-    data = task.build(order.batch, order.job)
+def _rebuild(task: ShardTask, record: Record, order: _Order) -> None:
+    packer = Packer.of(task.packer.encoder, record, order.part)
+    data = replace(task, packer=packer).build(order.batch, order.part.job)
     images, _, _, crc = Table.parse(data.shard).index_row
     if order.images not in (None, images) or order.crc not in (None, crc):
         raise SourceChanged(
-            f"{task.images.source} no longer gives the images and labels of "
+            f"{task.images.source} no longer gives the images, labels and fields of "
             f"{layout.shard_key(order.batch.number)}, which was left as it is; repair from the source and "
             "the --labels that made it, or compress again with --overwrite"
         )

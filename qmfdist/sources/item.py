@@ -4,11 +4,26 @@ import os
 from typing import Any, NamedTuple, TypeAlias
 
 from qmfdist.errors import QmfdistError
-from qmfdist.sources import names
+from qmfdist.sources import names, words
 from qmfdist.storage.filesystem import redact
 
 Tag: TypeAlias = int | str | None
 """A label as a source states it: a class index, a class name, or none."""
+
+
+Part: TypeAlias = tuple[str, str, Any]
+"""A field of an item: its name, how to get it, and what from. The ways are:
+
+- "cell", with the value itself
+- "column" and "mask column", with the name of a column in the item's own row
+- "text", "json", "array" and "bytes", with a file of that kind as a plain tuple of `Item`
+"""
+LABEL_FILE = "/label"
+"""The name of the field that keeps a `.cls` file. No field of a source has a slash in its name."""
+FILE_KINDS = ("text", "json", "array", "bytes")
+
+
+CLUTTER = "hidden, or made by an operating system or a tool"
 
 
 class BadImage(QmfdistError):
@@ -32,14 +47,20 @@ class Item(NamedTuple):
     url: str
     place: tuple[Any, ...] = ()
     """Empty where `url` is the image. Otherwise a kind of container, then what its reader needs."""
+    split: str | None = None
+    parts: tuple[Part, ...] = ()
+
+    @property
+    def extras(self) -> str:
+        """A text that changes with the split and the fields, but not when the source is moved."""
+        if self.split is None and not self.parts:
+            return ""
+        parts = [(name, how, what[:4] if how in FILE_KINDS else what) for name, how, what in self.parts]
+        return ascii((self.split, parts))
 
 
 class Entry(NamedTuple):
-    """Something that a scan found, before the classes of the whole source are known.
-
-    Beside an item's places it may have ("other",) for a file that is no image, ("link", target name),
-    ("label",) for a file that holds the tag of its namesakes, and ("classes", *names).
-    """
+    """Something that a scan found, before the source is understood. It starts as an `Item` does."""
 
     name: str
     tag: Tag
@@ -47,8 +68,27 @@ class Entry(NamedTuple):
     version: str
     url: str
     place: tuple[Any, ...] = ()
+    """As an item's, or ("link", the target's name) until that is followed."""
+    split: str | None = None
+    """The split that the name of its archive suggests."""
+    parts: tuple[Part, ...] = ()
     folder: str = ""
-    """The folders of `name` that may name a class."""
+    """The folders of `name` that may name a class or a split."""
+    role: str = "image"
+    """What it is, if no image:
+
+    - "other", any other file; "folder"; "archive", which comes before its members
+    - "left out", "note", "classes" and "labels", whose `place` holds a cause, a sentence, the class names
+      and the name of the column of labels
+    """
+
+    @property
+    def kind(self) -> str:
+        """The kind of its place."""
+        return str(self.place[0]) if self.place else "file"
+
+    def item(self) -> Item:
+        return Item(self.name, None, self.size, self.version, self.url, self.place)
 
 
 class Container(NamedTuple):
@@ -59,10 +99,31 @@ class Container(NamedTuple):
     prefix: str = ""
     """What the names inside start with: nothing, or a path that ends in a slash."""
     folder: str = ""
+    split: str | None = None
+    steps: tuple[tuple[Any, ...], ...] = ()
+    """How to reach an archive that lies inside others."""
 
-    def entry(self, name: str, size: int = 0, place: tuple[Any, ...] = (), tag: Tag = None) -> Entry:
+    def entry(
+        self, name: str, size: int = 0, place: tuple[Any, ...] = (), tag: Tag = None, role: str = "image"
+    ) -> Entry:
         folder = self.folder + name.rpartition("/")[0]
-        return Entry(self.prefix + name, tag, size, self.version, self.url, place, folder)
+        if self.steps and place and place[0] in ("tar", "stream", "zip"):
+            place = ("nested", self.steps, place)
+        return Entry(
+            self.prefix + name, tag, size, self.version, self.url, place, self.split, (), folder, role
+        )
+
+    def left_out(self, name: str, cause: str) -> Entry:
+        return self.entry(name, place=(cause,), role="left out")
+
+    def clutter(self, name: str) -> Entry:
+        """A file of an operating system or a tool, under the name of its hidden folder if it is in one."""
+        *folders, _ = name.split("/")
+        hidden = next((n for n, folder in enumerate(folders, 1) if names.is_clutter_folder(folder)), None)
+        return self.left_out("/".join(folders[:hidden]) + "/" if hidden else name, CLUTTER)
+
+    def note(self, sentence: str) -> Entry:
+        return self.entry("", place=(sentence,), role="note")
 
     def fault(self, name: str, cause: str) -> Entry:
         """An entry for what is already known to be unreadable, so that a job records it as skipped."""
@@ -77,4 +138,5 @@ class Container(NamedTuple):
         """The archive of this name within this container. It stands for a folder."""
         stem = names.archive_stem(archive)
         folder = stem.rpartition("/")[0] if names.is_shard(archive) else stem
-        return self._replace(prefix=f"{self.prefix}{stem}/", folder=f"{self.folder}{folder}/")
+        split = words.split_word(stem.rpartition("/")[2]) or self.split
+        return self._replace(prefix=f"{self.prefix}{stem}/", folder=f"{self.folder}{folder}/", split=split)

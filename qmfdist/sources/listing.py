@@ -26,21 +26,48 @@ class Listing(Sequence[Item]):
     """Rows of the label file that name no image."""
     total_bytes: int
     notes: tuple[str, ...] = ()
-    """What was passed over, in sentences for the user."""
+    """What was guessed or doubted, in sentences for the user."""
+    splits: Counter[str]
+    fields: Counter[str]
+    """The images of each split, and those that may have each field."""
+    plan: dict[str, Any]
+    """Where the `labels` and the `fields` came from, and what was `left_out`."""
+    attachments: Spool
+    """The files that belong to no image, as the tuples of items."""
 
-    def __init__(self, entries: Iterable[Entry], stated: Sequence[str], known: Sequence[str]) -> None:
+    def __init__(
+        self,
+        entries: Iterable[Entry],
+        stated: Sequence[str],
+        known: Sequence[str],
+        *,
+        without_images: Iterable[str] = (),
+        wnids: bool = True,
+        format1: bool = False,
+    ) -> None:
+        """`stated` and `known` are as `class_list` takes them."""
         tags: Counter[Tag] = Counter()
-        self.total_bytes = 0
+        self.total_bytes, self.has_plan = 0, not format1
+        self.splits, self.fields, self.plan, self.attachments = Counter(), Counter(), {}, Spool(())
+        # A source that is added to a store may number the same classes in another way.
+        by_name = not format1 and known and stated and list(known[: len(stated)]) != list(stated)
+        by_name = by_name and not all(map(str.isdecimal, known))
 
         def counted() -> Iterator[tuple[Any, ...]]:
             for entry in entries:
+                if by_name and isinstance(entry.tag, int) and entry.tag < len(stated):
+                    entry = entry._replace(tag=stated[entry.tag])
                 tags[entry.tag] += 1
                 self.total_bytes += entry.size
+                if entry.split is not None:
+                    self.splits[entry.split] += 1
+                for name, _, _ in entry.parts:
+                    self.fields[name] += 1
                 yield entry[: len(Item._fields)]
 
         self._rows = Spool(counted())
         self.unlabelled = tags.pop(None, 0)
-        self.classes = class_list(tags, stated, known)
+        self.classes = class_list({*tags, *without_images}, stated, known, wnids)
         self._indices = {name: index for index, name in enumerate(self.classes)}
         counts: Counter[int] = Counter()
         for tag, count in tags.items():
@@ -54,10 +81,10 @@ class Listing(Sequence[Item]):
 
     @cached_property
     def digest(self) -> str:
-        """A hash of every name, label, size and version stamp, in order."""
+        """A hash of every name, label, size, version stamp, split and field, in order."""
         digest = hashlib.sha256()
         for item in self:
-            digest.update(to_bytes(f"{item.name}\0{item.label}\0{item.size}\0{item.version}\0"))
+            digest.update(to_bytes(f"{item.name}\0{item.label}\0{item.size}\0{item.version}\0{item.extras}"))
         return digest.hexdigest()
 
     def find(self, names: Iterable[str]) -> dict[str, Item]:

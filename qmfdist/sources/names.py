@@ -14,6 +14,7 @@ _ARCHIVE_SUFFIXES = {
     "tar": (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz"),
     "zip": (".zip",),
     "parquet": (".parquet", ".pq"),
+    "arrow": (".arrow", ".feather"),
 }
 _CLUTTER_FOLDERS = {
     "__MACOSX",
@@ -44,7 +45,7 @@ def is_shard(archive: str) -> bool:
     """Whether an archive is a numbered part of a dataset, as `train-0007.tar`, and so names no class."""
     stem = posixpath.basename(archive_stem(archive))
     numbered = re.search(r"([-_. ]|part|shard|batch)\d+$|\d{3}$", stem) and not re.fullmatch(r"n\d{8}", stem)
-    return bool(numbered) or archive_kind(archive) == "parquet"
+    return bool(numbered) or archive_kind(archive) in ("parquet", "arrow")
 
 
 def is_clutter_folder(name: str) -> bool:

@@ -1,16 +1,24 @@
-"""One pass over the storage: find the files, open the archives, then give each image its label."""
+"""One pass over the storage: find the files and open the archives. Then plan what they are to each other."""
 
+import posixpath
 import sqlite3
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
+from dataclasses import replace
+from itertools import islice
 
+from qmfdist.errors import QmfdistError
+from qmfdist.sources import names
 from qmfdist.sources.containers.contents import Map, contents
-from qmfdist.sources.containers.discover import discover
-from qmfdist.sources.item import Entry
+from qmfdist.sources.containers.discover import File, Found, discover
 from qmfdist.sources.listing import Listing
-from qmfdist.sources.survey import Survey
+from qmfdist.sources.plan import format1
+from qmfdist.sources.plan.inventory import Inventory
+from qmfdist.sources.plan.leftovers import SHUT
+from qmfdist.sources.plan.planner import Planner
+from qmfdist.sources.reading import Reading
 from qmfdist.sources.tables.labelmap import read_label_map
-from qmfdist.sources.tables.labels import LabelFile
 from qmfdist.storage import scratch
 from qmfdist.storage.filesystem import Location
 
@@ -19,29 +27,58 @@ def scan(
     sources: Sequence[Location],
     labels: Location | None,
     label_map: Location | None,
+    reading: Reading,
     known: Sequence[str],
     progress: Callable[[int], None] | None,
     workers: Map | None,
+    store: str | None,
 ) -> Listing:
-    found = discover(sources)
+    found = discover(sources, plain_lists=reading.format1)
+    if store:
+        found = found._replace(files=_outside(found, store))
     if labels:
         labels.stat()  # a misspelt name should not wait for the listing
-    ids = read_label_map(label_map) if label_map else None
+    ids = read_label_map(label_map, reading.format1) if label_map else None
+    # Where the labels come from elsewhere, a Parquet file's own column of them is a field.
+    overruled = not reading.format1 and (labels or reading.class_level)
+    for_files = (
+        replace(reading, label_column=None, class_level=None, no_labels=True) if overruled else reading
+    )
     try:
-        with closing(Survey(found, progress)) as survey:
-            spool = scratch.Spool(survey.sift(contents(found, workers)))
-            survey.require_images(sources[0])
-            entries: Iterable[Entry] = map(survey.complete, map(Entry._make, spool))
-            if labels:
-                with closing(LabelFile(labels, (row[0] for row in spool), found.root, ids)) as table:
-                    entries = (e._replace(tag=tag) for e, tag in zip(entries, table.tags(), strict=True))
-                    listing = Listing(entries, table.classes, known)
-                listing.unused_labels, listing.notes = table.unused, (*survey.notes(), *table.notes)
-                return listing
-            if ids:
-                entries = (entry._replace(tag=ids.translate(entry.tag)) for entry in entries)
-            listing = Listing(entries, ids.classes if ids else survey.classes, known)
-            listing.notes = tuple(survey.notes())
-            return listing
+        entries = contents(found, for_files, workers)
+        if reading.format1:
+            entries = format1.known_entries(entries, found.kind == "file")
+        with closing(Inventory(found, entries, progress)) as inventory:
+            if not (inventory.readable or reading.format1):
+                inventory.find_unnamed_images()
+            if not inventory.readable:
+                raise _no_images(sources[0], inventory)
+            if reading.format1:
+                return format1.listing(inventory, labels, ids, known)
+            inventory.settle_previews()
+            with closing(Planner(inventory, reading)) as planner:
+                return planner.listing(labels, ids, known)
     except sqlite3.OperationalError as error:
         raise scratch.out_of_space(error) from error
+
+
+def _outside(found: Found, store: str) -> Iterable[File]:
+    """A store that is written inside its source is no part of it."""
+    if found.kind == "file":
+        return found.files
+    return (file for file in found.files if not f"{file.url}/".startswith(f"{store}/"))
+
+
+def _no_images(source: Location, inventory: Inventory) -> QmfdistError:
+    causes = [f"{image.name}: {image.place[1]}." for image in islice(inventory.images(), 1)]
+    kinds: Counter[str] = Counter()
+    for file in inventory.others():
+        kinds[posixpath.splitext(file.name)[1].lower()[:9] if len(kinds) < 100 else "other kinds"] += 1
+        if not causes and (isinstance(file.tag, str) or names.archive_kind(file.name)):
+            causes.append(f"{file.name}: {file.tag or SHUT}.")
+    if kinds:
+        listed = ", ".join(f"{kind or 'no extension'}: {count:,}" for kind, count in kinds.most_common(5))
+        causes.append(f"It holds other files ({listed}).")
+    return QmfdistError(
+        " ".join(filter(None, [f"no images found in {source}.", *causes, inventory.found.advice]))
+    )

@@ -37,34 +37,45 @@ def unpack(block: bytes) -> list[tuple[Any, ...]]:
 
 
 class Spool:
-    """A read-only sequence of plain tuples, kept in compressed blocks."""
+    """A sequence of plain tuples that only grows, kept in compressed blocks."""
 
     def __init__(self, rows: Iterable[tuple[Any, ...]]) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._lock = threading.Lock()
         self._offsets = array("Q", [0])
-        self._length = 0
+        self._tail: list[tuple[Any, ...]] = []
         self._latest: tuple[int, list[tuple[Any, ...]]] = (-1, [])
-        for count, block in pack(rows):
+        self.extend(rows)
+
+    def extend(self, rows: Iterable[tuple[Any, ...]]) -> None:
+        for row in rows:
+            self.append(row)
+
+    def append(self, row: tuple[Any, ...]) -> None:
+        self._tail.append(tuple(row))
+        if len(self._tail) == BLOCK:
             try:
-                written = self._file.write(block)
+                self._file.seek(self._offsets[-1])
+                written = self._file.write(zlib.compress(marshal.dumps(self._tail), 1))
                 self._file.flush()
             except OSError as error:
                 raise out_of_space(error) from error
             self._offsets.append(self._offsets[-1] + written)
-            self._length += count
+            self._tail = []
 
     def __len__(self) -> int:
-        return self._length
+        return (len(self._offsets) - 1) * BLOCK + len(self._tail)
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
-        return chain.from_iterable(map(self._block, range(len(self._offsets) - 1)))
+        return chain.from_iterable(map(self._block, range(len(self._offsets))))
 
     def __getitem__(self, index: int) -> tuple[Any, ...]:
         return self._block(index // BLOCK)[index % BLOCK]
 
     def _block(self, number: int) -> list[tuple[Any, ...]]:
+        if number == len(self._offsets) - 1:
+            return self._tail
         with self._lock:
             if self._latest[0] != number:
                 start, end = self._offsets[number : number + 2]

@@ -73,7 +73,8 @@ class Index:
     @property
     def totals(self) -> Totals:
         totals: dict[str, Any] = {name: dict(tally) for name, tally in self._tallies.items()}
-        return Totals(**totals | self._counts, classes_used=len(self._labels - {NO_LABEL}))
+        totals |= self._counts
+        return Totals(**totals, classes_used=len(self._labels - {NO_LABEL}))
 
     def add(self, shard: Receipt) -> None:
         assert shard.number == self._counts["shards"]

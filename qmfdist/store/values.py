@@ -9,8 +9,8 @@ TEXT, JSON, ARRAY, BYTES = "text", "json", "array", "bytes"
 JSON_WITH_BYTES = "json+bytes"
 """JSON in which `{"$bytes": base64}` stands for bytes, as a list of binary cells needs."""
 
-PLACEMENT, LABEL_FILE = "/placement", "/label"
-"""Fields that the store keeps for itself. No field of a source has a slash in its name."""
+PLACEMENT = "/placement"
+"""A field with a slash in its name is one that the store keeps for itself."""
 
 
 class Value(NamedTuple):

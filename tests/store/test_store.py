@@ -4,6 +4,7 @@ import pickle
 import re
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -70,7 +71,7 @@ def test_plain_zarr_sees_the_same(store):
     assert group["bytes"][:].tolist() == [len(sample.encoded) for sample in ds]
     assert (group["height"][3], group["width"][3]) == ds.size(3) == (40, 48)
     assert b"dog/broken.jpg" in group["skipped"][:].tobytes()
-    assert {name for name, _ in group.members()} == {*layout.COLUMNS, "shards"}
+    assert {name for name, _ in group.members()} == {*layout.PER_IMAGE, "shard_index", "skipped", "shards"}
     for number in range(4):
         assert group[f"shards/{number}"][:].tobytes() == ds.shard_bytes(number)
 
@@ -104,7 +105,7 @@ u32 = st.integers(0, 2**32 - 1)
     st.lists(st.builds(shard.Skip, names, st.text(), u32)),
 )
 def test_a_shard_gives_back_what_was_packed(entries, skips):
-    data = shard.pack("job", 7, entries, skips, 0)
+    data = shard.pack("job", 7, entries, skips, 0).shard
     table = shard.Table.parse(data)
     assert table.shard_size == len(data) and table.skips == skips and not table.damaged_samples(data)
     found = [(table.name(i), table.label(i), data[slice(*table.span(i))]) for i in range(len(table))]
@@ -196,13 +197,13 @@ def test_on_s3_it_survives_fork_and_pickle(store):
 def test_the_overhead_is_within_32_bytes_an_image(tmp_path):
     """At its worst: short names, and labels, sizes and stamps that do not compress."""
     random, files, count = np.random.default_rng(0), Files(tmp_path), 4096
-    index, payload, stored = Index(files, None), 0, 0
+    index, payload, stored = Index(files, SimpleNamespace(splits=[])), 0, 0
     for number in range(16):
         figures = random.integers([0, 0, 200, 200, 500], [1000, 2**32, 800, 800, 5000], (count, 5)).tolist()
         entries = [
             shard.Entry(f"{number * count + i}.jpg", *row[:4], bytes(row[4])) for i, row in enumerate(figures)
         ]
-        data = shard.pack("0" * 32, number, entries, [], 0)
+        data = shard.pack("0" * 32, number, entries, [], 0).shard
         index.add(Receipt.of(shard.Table.parse(data)))
         payload += sum(len(entry.name) + len(entry.data) for entry in entries)
         stored += len(data)

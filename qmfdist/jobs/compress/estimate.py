@@ -1,14 +1,22 @@
 """A dry run: projects a job's size and time from a sample, and writes nothing."""
 
+import time
+from collections import Counter
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
+from qmfdist.errors import QmfdistError
 from qmfdist.jobs import sampling
-from qmfdist.jobs.compress.calibrate import measure
+from qmfdist.jobs.compress import understanding
 from qmfdist.jobs.compress.encoder import Encoder
 from qmfdist.jobs.compress.job import Job
+from qmfdist.jobs.compress.packing import Packer
 from qmfdist.jobs.compress.shards import cut
 from qmfdist.jobs.compress.summary import Summary
-from qmfdist.sources import Item, Listing
+from qmfdist.jobs.images import Images
+from qmfdist.sources import BadImage, Item, Listing
+from qmfdist.store.blocks import pack_fields
 
 _SAMPLE = 512
 _TABLE_BYTES = 16
@@ -17,33 +25,70 @@ _TABLE_BYTES = 16
 
 def estimate(job: Job, listing: Listing, items: Sequence[Item], encoder: Encoder) -> Summary:
     """The figures of `items`, which are the listing or what an append would add of it."""
-    size = seconds = bpp = 0.0
-    skipped = 0
-    if sample := sampling.sample(items, _SAMPLE):
+    sums: Counter[str] = Counter()
+    remarks: Counter[str] = Counter()
+    sample = sampling.sample(items, _SAMPLE)
+    if sample:
         job.options.report("encoding a sample")
-        rows = measure(job.cluster, job.images, encoder, sample)
-        scale = len(items) / len(sample)
-        size = float((rows["bytes"] + _TABLE_BYTES).sum()) * scale
-        seconds = float(rows["seconds"].sum()) * scale / job.cluster.planned_threads
-        bpp = float(8 * rows["bytes"].sum() / rows["pixels"].sum())
-        bpp = encoder.rate.bpp if job.settings.bpp else bpp  # that comes from a larger sample
-        skipped = round((len(sample) - len(rows)) * scale)
+        placements = "placements" in understanding.plan_of(listing)
+        packer = Packer(encoder, tuple(job.settings.keep_exact), placements, job.source.reading.format1)
+        causes = []
+        for more, seen, cause in job.cluster.map(
+            partial(_measure, job.images, packer), sampling.tasks(sample)
+        ):
+            sums.update(more)
+            remarks.update(seen)
+            causes += [cause] if cause else []
+        if not sums["images"]:
+            raise QmfdistError(
+                f"none of {len(sample):,} sampled images can be read; the first is {causes[0]}"
+            )
+    scale = len(items) / max(len(sample), 1)
+    bpp = 8 * sums["bytes"] / max(sums["pixels"], 1)
+    facts: dict[str, Any] = understanding.of_listing(listing) | {
+        "classes": len(listing.label_counts),
+        "skipped": round((len(sample) - sums["images"]) * scale),
+        "field_bytes": round(sums["field_bytes"] * scale),
+        "range": job.images.geometry.to_json().get("range"),
+        "remarks": {remark: round(count * scale) for remark, count in remarks.items()},
+    }
+    attached = understanding.plan_of(listing).get("attachments", ())
     return Summary(
         store=str(job.files),
         images=len(items),
-        skipped=skipped,
-        bpp=bpp,
+        bpp=encoder.rate.bpp if sample and job.settings.bpp else bpp,  # that comes from a larger sample
         bytes_in=listing.total_bytes if items is listing else sum(item.size for item in items),
-        bytes_out=round(size),
+        bytes_out=round((sums["bytes"] + _TABLE_BYTES * sums["images"]) * scale),
         codec=encoder.name,
         quality=encoder.rate.quality,
-        classes=len(listing.label_counts),
         unlabelled=listing.unlabelled,
         unused_labels=listing.unused_labels,
         shards=sum(1 for _ in cut(items, len(items), job.settings.shard_size)),
         fit={},
-        seconds=seconds,
-        notes=list(listing.notes),
+        seconds=sums["microseconds"] / 1e6 * scale / job.cluster.planned_threads,
+        notes=[*listing.notes, *understanding.remarks(facts, attached)],
         warning=encoder.rate.warning(encoder.name, job.settings.bpp) if job.settings.bpp else None,
         dry_run=True,
+        **facts,
     )
+
+
+def _measure(
+    images: Images, packer: Packer, items: Sequence[Item]
+) -> tuple[dict[str, int], Counter[str], str | None]:
+    """The sums over some items, their remarks, and why the first that cannot be stored cannot."""
+    images.prepare(packer, whole=True)
+    start = time.perf_counter()
+    results = [result for _, result in images.apply_whole(packer, items)]
+    stored = [result for result in results if not isinstance(result, BadImage)]
+    sums = {
+        "images": len(stored),
+        "bytes": sum(len(each.data) for each in stored),
+        "pixels": sum(each.height * each.width for each in stored),
+        "field_bytes": len(pack_fields([each.values for each in stored])[1]),
+        "microseconds": round(1e6 * (time.perf_counter() - start)),
+    }
+    causes = (
+        f"{item.name}: {bad}" for item, bad in zip(items, results, strict=True) if isinstance(bad, BadImage)
+    )
+    return sums, Counter(remark for each in stored for remark in each.remarks), next(causes, None)

@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 from qmfdist.errors import QmfdistError
+from qmfdist.jobs.compress.attaching import attach
 from qmfdist.jobs.compress.changes import Changes
 from qmfdist.jobs.compress.encoder import Encoder
 from qmfdist.jobs.compress.job import Job
 from qmfdist.jobs.compress.shards import Batch, check_errors, cut
 from qmfdist.jobs.compress.summary import Summary
+from qmfdist.jobs.compress.understanding import plan_of
 from qmfdist.sources import Listing
 from qmfdist.storage.filesystem import StorageError
-from qmfdist.store import writer
+from qmfdist.store import layout, writer
 from qmfdist.store.index import Index, Receipt
 from qmfdist.store.record import Record
 
@@ -59,15 +62,38 @@ def fill(
         job.options.report("compressing", done, len(items), reused)
     if not index.totals.images:
         raise QmfdistError(f"none of the images of {job.source} can be read{example}")
-    record = index.commit()
+    record = index.commit(**_attached(job, record, listing))
     if resuming:  # an overwrite may have been stopped before it had deleted everything
         writer.remove_unused(job.files, record)
     return replace(summarise(job, record, listing, changes), shards_written=written, added=added)
 
 
+def _attached(job: Job, record: Record, listing: Listing) -> dict[str, Any]:
+    """The changes to the record, once the listing's attachments are in the store."""
+    if record.format == 1:
+        return {}
+    attached, last = attach(job, record, listing), record.parts[-1]
+    plan = plan_of(listing, attached.unreadable)
+    plan.pop("placements", None)  # the shards have been written with the record's
+    plan |= {"placements": True} if "placements" in last.plan else {}
+    return {"attachments": attached.rows, "parts": [*record.parts[:-1], replace(last, plan=plan)]}
+
+
+def refresh_attachments(job: Job, record: Record, listing: Listing) -> Record:
+    """An append that adds no image may still bring other files."""
+    rows = attach(job, record, listing).rows
+    if rows == record.attachments:
+        return record
+    record = replace(record, attachments=rows)
+    for key, data in (writer.groups(record) | {layout.ROOT: record.to_bytes()}).items():
+        job.files.ensure(key, data)
+    return record
+
+
 def summarise(job: Job, record: Record, listing: Listing, changes: Changes | None = None) -> Summary:
     summary = Summary.of(job.files, record, notes=list(listing.notes))
-    if (wanted := job.settings.bpp) and abs(summary.bpp / wanted - 1) > _RATE_TOLERANCE:
+    wanted = None if job.settings.keep_exact else job.settings.bpp  # untouched images have their own rate
+    if wanted and abs(summary.bpp / wanted - 1) > _RATE_TOLERANCE:
         out_of_range = replace(record.rate, bpp=summary.bpp).warning(job.settings.codec, wanted)
         missed = f"the store has {summary.bpp:.3g} bpp, not the {wanted:g} that its quality was chosen for"
         summary = replace(summary, warning=out_of_range or missed)

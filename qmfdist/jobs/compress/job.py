@@ -11,8 +11,10 @@ from qmfdist.jobs.compress.calibrate import calibrate
 from qmfdist.jobs.compress.encoder import Encoder
 from qmfdist.jobs.compress.fitting import fit
 from qmfdist.jobs.compress.options import Options
+from qmfdist.jobs.compress.packing import Packer
 from qmfdist.jobs.compress.shards import ShardTask
 from qmfdist.jobs.images import Images, unseen
+from qmfdist.jobs.scale import with_range
 from qmfdist.sources import Geometry, Item, Listing, Source
 from qmfdist.storage.ahead import ahead
 from qmfdist.storage.filesystem import MissingError
@@ -29,14 +31,29 @@ class Job:
     options: Options
     settings: Settings
     cluster: Cluster
+    range: list[float] | None = None
+    """For deep images, where the settings have none."""
 
     @property
     def images(self) -> Images:
-        return Images(self.source, Geometry.from_json(self.settings.geometry), self.options.image_timeout)
+        geometry = self.settings.geometry | ({"range": self.range} if self.range else {})
+        return Images(self.source, Geometry.from_json(geometry), self.options.image_timeout)
+
+    def continuing(self, record: Record) -> "Job":
+        """The job as it must be to add to this store."""
+        return replace(self, source=self.source.for_format(record.format), range=record.range)
+
+    def with_range(self, items: Sequence[Item]) -> "Job":
+        """The job of a new store, with one scale for its deep images."""
+        chosen = "range" not in self.settings.geometry and with_range(self.cluster, self.images, items)
+        return replace(self, range=chosen.to_json().get("range")) if chosen else self
 
     def scan(self, classes: Sequence[str] = ()) -> Listing:
         listing = self.source.scan(
-            classes=classes, progress=partial(self.options.report, "listing"), workers=self._list_archives
+            classes=classes,
+            progress=partial(self.options.report, "listing"),
+            workers=self._list_archives,
+            store=self.files.root.url,
         )
         if not self.cluster.is_local:
             self.cluster.check(partial(self.images.check, listing[0]))
@@ -72,8 +89,9 @@ class Job:
 
     def task(self, record: Record, encoder: Encoder, resuming: bool = False) -> ShardTask:
         writer = Writer(self.files, record.parts[-1].job)
+        packer = Packer.of(encoder, record, record.parts[-1])
         return ShardTask(
-            self.images, encoder, encoder.fingerprint(), writer, resuming, self.options.max_errors
+            self.images, packer, encoder.fingerprint(), writer, resuming, self.options.max_errors
         )
 
     def tables(self, record: Record, count: int) -> Iterator[Table]:

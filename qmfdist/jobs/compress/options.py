@@ -1,7 +1,7 @@
 """The options of a compress job, checked before any work starts."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from qmfdist.codecs.checks import check_bpp, check_integer, check_quality
 from qmfdist.codecs.settings import CodecSettings
 from qmfdist.errors import UsageError
 from qmfdist.sources import Geometry, Source
+from qmfdist.sources.reading import patterns
 from qmfdist.store.record import Settings
 
 
@@ -25,6 +26,7 @@ class Options:
     budget: dict[str, Any] | None = None
     """What the codec's quality was tuned for."""
 
+    keep_exact: str | Sequence[str] = ()
     shard_size: int | None = None
     overwrite: bool = False
     append: bool = False
@@ -71,6 +73,7 @@ class Options:
             bool(self.codec.fit or (stored and stored.fit)),
             self.shard_size or (stored.shard_size if stored else None),
             self.budget,
+            list(patterns(self.keep_exact)) or (stored.keep_exact if stored else []),
         )
 
     def report(self, stage: str, done: int = 0, total: int | None = None, reused: int = 0) -> None:
@@ -89,7 +92,13 @@ def differences(stored: Settings, wanted: Settings) -> str:
         return {key: value for key, value in named.items() if key not in ("options", "geometry", "budget")}
 
     def show(value: object) -> str:
-        return "not set" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+        return (
+            "not set"
+            if value is None or value == []
+            else f"{value:g}"
+            if isinstance(value, float)
+            else str(value)
+        )
 
     old, new = flat(stored), flat(wanted)
     changed = (key for key in old | new if old.get(key) != new.get(key))

@@ -14,13 +14,15 @@ from qmfdist.errors import UsageError
 from qmfdist.jobs.compress.calibrate import any_readable
 from qmfdist.jobs.compress.changes import Changes
 from qmfdist.jobs.compress.estimate import estimate
-from qmfdist.jobs.compress.fill import fill, summarise
+from qmfdist.jobs.compress.fill import fill, refresh_attachments, summarise
 from qmfdist.jobs.compress.job import Job
 from qmfdist.jobs.compress.options import Options, differences
 from qmfdist.jobs.compress.summary import Summary
+from qmfdist.jobs.compress.understanding import plan_of
 from qmfdist.jobs.repair import repair
 from qmfdist.jobs.verify import check_present
 from qmfdist.sources import Listing, Source, SourceChanged
+from qmfdist.sources.patterns import matcher
 from qmfdist.store import layout, writer
 from qmfdist.store.files import Files
 from qmfdist.store.layout import DamagedError
@@ -42,7 +44,7 @@ def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
                 )
             old = None
         if old and (asked.append or asked.repair):
-            source = _labelled_as_before(source, old, asked.repair)
+            source = _as_before(source, old, asked.repair)
         s3 = files.root.is_s3 or any(url.startswith("s3://") for url in source.urls)
         head_start = HeadStart(
             worker=["qmfdist.jobs.compress.shards", *["s3fs"] * s3],
@@ -74,13 +76,15 @@ def _existing(files: Files, options: Options) -> tuple[Record | None, bool]:
     return None, False
 
 
-def _labelled_as_before(source: Source, old: Record, repairing: bool) -> Source:
-    """The source with the label files that were left out. Without them, its folders would give labels."""
-    if source.labels:
-        return source
+def _as_before(source: Source, old: Record, repairing: bool) -> Source:
+    """The source with the label files and the options that were left out, or it would be read another way."""
     recorded = [Source.from_json(part.source) for part in old.parts]
     same = [each for each in recorded if list(each.urls) == source.to_json()["urls"]]
     before = (same or recorded)[-1]
+    if (same or repairing) and not source.reading.to_json():
+        source = replace(source, reading=before.reading)
+    if source.labels or source.reading.no_labels or source.reading.class_level:
+        return source
     if same or repairing:
         return replace(source, labels=before.labels, label_map=source.label_map or before.label_map)
     if before.labels:
@@ -94,10 +98,11 @@ def _labelled_as_before(source: Source, old: Record, repairing: bool) -> Source:
 
 def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     options = job.options
+    if old and options.overwrite and (old.totals or len(old.parts) > 1 or old.format < layout.FORMAT_VERSION):
+        old = None  # otherwise the same command, run again, resumes an overwrite
+    job = job.continuing(old) if old else job
     if old and old.totals and options.repair:
         return repair(job, old)
-    if old and options.overwrite and (old.totals or len(old.parts) > 1):
-        old = None  # otherwise the same command, run again, resumes an overwrite
     listing = job.scan(old.classes if old and (options.append or len(old.parts) > 1) else ())
     changed = old and (old.parts[-1].listing != listing.digest or old.classes != list(listing.classes))
     if old is None or (changed and options.overwrite):
@@ -115,11 +120,19 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
 
 
 def _start(job: Job, listing: Listing, occupied: bool) -> Summary:
+    for pattern in job.settings.keep_exact:
+        if not any(map(matcher([pattern]), (item.name for item in listing))):
+            raise UsageError(
+                f"--keep-exact {pattern} matches no image; their names are like {listing[0].name}"
+            )
+    job = job if job.source.reading.format1 else replace(job, range=None).with_range(listing)
     encoder, gains = job.choose_encoder(listing)
     if job.options.dry_run:
         return replace(estimate(job, listing, listing, encoder), fit=gains)
     model = digest(encoder.model) if encoder.model else None
-    record = _with_part(job, Record(job.settings, encoder.rate, [], [], model, gains), listing, 0)
+    version = 1 if job.source.reading.format1 else layout.FORMAT_VERSION
+    empty = Record(job.settings, encoder.rate, [], [], model, gains, format=version, range=job.range)
+    record = _with_part(job, empty, listing, 0)
     writer.claim(job.files, record, first=not occupied)
     if occupied:
         writer.remove_unused(job.files, record)
@@ -150,7 +163,7 @@ def _append(job: Job, old: Record, listing: Listing) -> Summary:
     if job.options.dry_run:
         return estimate(job, listing, changes, encoder)
     if old.totals and not changes:
-        return summarise(job, old, listing, changes)
+        return summarise(job, refresh_attachments(job, old, listing), listing, changes)
     record = _with_part(job, old, listing, kept, retries)
     writer.claim(job.files, record, first=False)
     return fill(job, record, encoder, listing, changes, resuming=old.totals is None)
@@ -170,9 +183,20 @@ def _finished_shards(job: Job, record: Record) -> int:
 def _with_part(job: Job, record: Record, listing: Listing, first_shard: int, retries: bool = False) -> Record:
     """The record of a job that adds the listing's images from this shard on."""
     earlier = [part for part in record.parts if part.first_shard < first_shard]
-    record = replace(record, classes=list(listing.classes), parts=earlier, totals=None, columns={})
+    splits = list(dict.fromkeys([*record.splits, *listing.splits]))
+    record = replace(
+        record, classes=list(listing.classes), splits=splits, parts=earlier, totals=None, columns={}
+    )
     identity = digest(layout.to_json([asdict(record), listing.digest, first_shard, retries]))
-    part = Part(job.source.to_json(), listing.digest, identity, first_shard, listing.unused_labels, retries)
+    part = Part(
+        job.source.to_json(),
+        listing.digest,
+        identity,
+        first_shard,
+        listing.unused_labels,
+        retries,
+        plan_of(listing),
+    )
     return replace(record, parts=[*earlier, part])
 
 

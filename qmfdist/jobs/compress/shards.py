@@ -11,9 +11,10 @@ from typing import Self
 
 from qmfdist.cluster.client import step_aside
 from qmfdist.errors import QmfdistError
-from qmfdist.jobs.compress.encoder import Encoder
+from qmfdist.jobs.compress.packing import Packer
 from qmfdist.jobs.images import Images
 from qmfdist.sources import BadImage, Item
+from qmfdist.sources.item import FILE_KINDS
 from qmfdist.store import shard
 from qmfdist.store.index import Receipt
 from qmfdist.store.shard import NO_LABEL, Entry, Skip
@@ -31,7 +32,7 @@ def default_shard_size(images: int) -> int:
 
 
 def version_of(item: Item) -> int:
-    return zlib.crc32(shard.encode_name(f"{item.size} {item.version}"))
+    return zlib.crc32(shard.encode_name(f"{item.size} {item.version}{item.extras}"))
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def cut(items: Iterable[Item], count: int, shard_size: int | None) -> Iterator[l
     weight = 0
     for item in items:
         group.append(item)
-        weight += item.size
+        weight += item.size + sum(file[2] for _, kind, file in item.parts if kind in FILE_KINDS)
         if len(group) == size or (not shard_size and weight >= _MOST_SOURCE_BYTES):
             yield group
             group, weight = [], 0
@@ -72,7 +73,7 @@ class ShardTask:
     """Reads, encodes and writes a batch. Only the shard's receipt goes back to the driver."""
 
     images: Images
-    encoder: Encoder
+    packer: Packer
     fingerprint: str
     writer: Writer
     resuming: bool = False
@@ -95,14 +96,28 @@ class ShardTask:
         entries: list[Entry] = []
         skips: list[Skip] = []
         source_bytes = 0
-        with closing(self.images.apply(self.encoder, items, when_read)) as results:
+        with closing(self.images.apply_whole(self.packer, items, when_read)) as results:
             for item, (size, result) in zip(items, results, strict=True):
                 if isinstance(result, BadImage):
                     skips.append(Skip(item.name, str(result), version_of(item)))
                     check_errors(len(skips), self.max_errors, skips[-1])
                 else:
                     label = NO_LABEL if item.label is None else item.label
-                    entries.append(Entry(item.name, label, version_of(item), *result))
+                    height, width, data, exact, remarks, values = result
+                    entries.append(
+                        Entry(
+                            item.name,
+                            label,
+                            version_of(item),
+                            height,
+                            width,
+                            data,
+                            item.split,
+                            exact,
+                            remarks,
+                            values,
+                        )
+                    )
                     source_bytes += size
         return shard.pack(job, batch.number, entries, [*batch.notes, *skips], source_bytes)
 
@@ -112,7 +127,7 @@ class ShardTask:
             for item in items[:1]:
                 self.images.check(item)
             self.writer.check()
-            self.encoder.check(self.fingerprint)
+            self.packer.encoder.check(self.fingerprint)
             self._checked = True
 
 

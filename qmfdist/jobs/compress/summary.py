@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from qmfdist.jobs.compress import understanding
 from qmfdist.store.reader import Dataset
 from qmfdist.store.record import Record
 
@@ -25,6 +26,16 @@ class Summary:
     unused_labels: int
     shards: int
     fit: dict[str, Any]
+    class_names: list[str]
+    labels_from: str | None
+    splits: dict[str, int]
+    fields: dict[str, dict[str, Any]]
+    left_out: list[dict[str, Any]]
+    attachments: int
+    attachment_bytes: int
+    field_bytes: int
+    range: list[float] | None
+    remarks: dict[str, int]
     seconds: float = 0.0
     shards_written: int = 0
     added: int = 0
@@ -48,7 +59,9 @@ class Summary:
 
     @classmethod
     def of(cls, store: object, record: Record, **run: Any) -> Self:
-        return cls(**_facts(store, record), **run)
+        facts = _facts(store, record)
+        run["notes"] = [*run.get("notes", ()), *_remarks(facts, record)]
+        return cls(**facts, **run)
 
 
 def _facts(store: object, record: Record) -> dict[str, Any]:
@@ -68,13 +81,21 @@ def _facts(store: object, record: Record) -> dict[str, Any]:
         "unused_labels": record.parts[-1].unused_labels,
         "shards": totals.shards,
         "fit": record.gains,
-    }
+    } | understanding.of_record(record)
+
+
+def _remarks(facts: dict[str, Any], record: Record) -> list[str]:
+    attached = [name for part in record.parts for name in part.plan.get("attachments", ())]
+    return list(understanding.remarks(facts, attached))
 
 
 def describe(dataset: Dataset) -> dict[str, Any]:
     """What `info` reports: the summary without the figures of a run, the settings, and the skipped images."""
     record = dataset.record
-    return _facts(dataset.files, record) | {
+    facts = _facts(dataset.files, record)
+    return facts | {
+        "attachment_names": list(dataset.attachments),
+        "notes": [*record.parts[-1].plan.get("notes", ()), *_remarks(facts, record)],
         "format": record.format,
         "sources": list(dict.fromkeys(url for part in record.parts for url in part.source["urls"])),
         "options": record.settings.options,

@@ -17,7 +17,7 @@ def write_report(
 ) -> None:
     pictures = list(journal.pictures())
     flipped = [picture for picture in pictures if picture[0].flipped]
-    geometry = Geometry.from_json(dataset.record.settings.geometry).to_json()
+    geometry = Geometry.from_json(dataset.record.geometry).to_json()
     write_page(
         path,
         "audit.html",

@@ -103,7 +103,7 @@ class Scorer:
 
     def _originals(self, batch: Batch) -> Iterator[Pixels | None]:
         """Each sample's original in the store's geometry; None where it is gone or unreadable."""
-        geometry = Geometry.from_json(self.dataset.record.settings.geometry)
+        geometry = Geometry.from_json(self.dataset.record.geometry)
         items = [item for _, item in batch.samples if item is not None]
         images = self.source.images(items, geometry) if self.source else iter(())
         for _, item in batch.samples:

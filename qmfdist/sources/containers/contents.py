@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
-from qmfdist.sources import names
-from qmfdist.sources.containers import streams, tars, zips
+from qmfdist.sources import names, words
+from qmfdist.sources.containers import nesting, streams
 from qmfdist.sources.containers.discover import File, Found
 from qmfdist.sources.item import Container, Entry
+from qmfdist.sources.patterns import matcher
+from qmfdist.sources.reading import Reading
 from qmfdist.storage import scratch
 from qmfdist.storage.ahead import ahead
 from qmfdist.storage.filesystem import Location, MissingError, StorageError
@@ -16,37 +19,47 @@ from qmfdist.storage.filesystem import Location, MissingError, StorageError
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """An ordered, lazy `map` that may run its function in other processes."""
 
+MOST_PREVIEWS = 12
 _ARCHIVES_AT_ONCE = 6
 
 
 class _Archive(NamedTuple):
     location: Location
-    size: int
     kind: str
     container: Container
+    itself: Entry
+    reading: Reading
 
     def entries(self) -> Iterator[Entry]:
-        if self.kind == "parquet":
-            from qmfdist.sources.containers.parquet import entries  # pyarrow takes a while to import
+        yield self.itself._replace(role="archive")
+        arguments = self.location, self.itself.size, self.kind, self.container, self.reading
+        if self.kind in ("tar", "zip"):
+            yield from nesting.entries(*arguments)
         else:
-            entries = zips.entries if self.kind == "zip" else tars.entries
-        return entries(self.location, self.size, self.container)
+            from qmfdist.sources.containers import parquet  # pyarrow takes a while to import
+
+            yield from parquet.entries(*arguments, self.itself)
 
 
-def contents(found: Found, workers: Map | None) -> Iterator[Entry]:
+def contents(found: Found, reading: Reading, workers: Map | None) -> Iterator[Entry]:
     """A tar has no index, so listing it means reading it. `workers` do that, but for one local archive."""
     options, alone = found.root.options, found.kind == "file"
+    excluded = matcher(reading.exclude)
 
     def archive(file: File, kind: str | None = None) -> _Archive:
         assert file.stat
-        container = Container(file.url, file.stat.version)
-        kind = kind or names.archive_kind(file.name) or ""
-        return _Archive(
-            Location(file.url, options),
-            file.stat.size,
-            kind,
-            container if alone else container.inside(file.name),
+        container = Container(
+            file.url, file.stat.version, split=words.split_word(names.archive_stem(file.name))
         )
+        container = container if alone else container._replace(split=None).inside(file.name)
+        kind = kind or names.archive_kind(file.name) or ""
+        return _Archive(Location(file.url, options), kind, container, _file(file, "other"), reading)
+
+    def is_archive(file: File) -> bool:
+        kind = file.stat and names.archive_kind(file.name)
+        if kind == "arrow":  # Hugging Face keeps the results of `map` beside a dataset, as cache-*.arrow
+            return not (reading.format1 or file.name.rpartition("/")[2].startswith("cache-"))
+        return bool(kind) and not excluded(file.name) and not names.is_clutter(file.name)
 
     def opened(archives: Iterable[_Archive]) -> Iterator[Entry]:
         if found.root.is_local and (alone or not workers):
@@ -59,10 +72,13 @@ def contents(found: Found, workers: Map | None) -> Iterator[Entry]:
         kind = names.archive_kind(file.name)
         if file.stat and not kind and not names.is_image(file.name):
             kind = _sniff(Location(file.url, options), file.stat.size)
-        yield from opened([archive(file, kind)]) if kind else [_image(file)]
+        yield from opened([archive(file, kind)]) if kind else [_file(file, "image")]
         return
-    files = _images_else_archives(found.files) if found.kind == "folder" else ((f, True) for f in found.files)
-    for packed, run in groupby(files, lambda f: bool(f[1] and f[0].stat and names.archive_kind(f[0].name))):
+    if found.kind == "folder":
+        files = _images_else_archives(found.files, is_archive, reading)
+    else:
+        files = ((file, is_archive(file)) for file in found.files)
+    for packed, run in groupby(files, itemgetter(1)):
         alike = (file for file, _ in run)
         yield from opened(map(archive, alike)) if packed else map(_loose, alike)
 
@@ -75,29 +91,40 @@ def _packed_entries(archive: _Archive) -> list[bytes]:
         raise StorageError(f"a worker cannot see the source: it finds no {archive.location}") from None
 
 
-def _images_else_archives(files: Iterable[File]) -> Iterator[tuple[File, bool]]:
-    """Each file, and whether to open it. An archive among loose images is usually what they came from."""
-    archives, loose = [], False
+def _images_else_archives(
+    files: Iterable[File], is_archive: Callable[[File], bool], reading: Reading
+) -> Iterator[tuple[File, bool]]:
+    """Each file, and whether to open it. An archive among loose images is usually what they came from.
+
+    But a few loose ones may be a README's pictures, which `plan.inventory` settles once it has seen both.
+    """
+    archives, loose = [], 0
     for file in files:
-        if names.archive_kind(file.name):
+        if is_archive(file):
             archives.append(file)
         else:
-            loose = loose or names.is_image(file.name)
+            loose += names.is_image(file.name) and not names.is_clutter(file.name)
             yield file, False
-    yield from ((file, not loose) for file in archives)
+    yield from ((file, loose <= (0 if reading.format1 else MOST_PREVIEWS)) for file in archives)
 
 
 def _loose(file: File) -> Entry:
-    if file.stat is None and (names.is_image(file.name) or names.archive_kind(file.name)):
-        return Container(file.url).fault(file.name, "no such file, or a link that leads nowhere")
-    if names.is_image(file.name) and not names.is_clutter(file.name):
-        return _image(file)
-    return Container(file.url).entry(file.name, 0, ("other",))
+    container = Container(file.url)
+    if names.is_clutter(file.name):
+        return container.clutter(file.name)
+    if file.name.endswith("/"):
+        return container.entry(file.name, role="folder")
+    if file.stat is None:
+        wanted = names.is_image(file.name) or names.archive_kind(file.name)
+        return (container.fault if wanted else container.left_out)(
+            file.name, "no such file, or a link that leads nowhere"
+        )
+    return _file(file, "image" if names.is_image(file.name) else "other")
 
 
-def _image(file: File) -> Entry:
+def _file(file: File, role: str) -> Entry:
     assert file.stat
-    return Entry(file.name, None, *file.stat, file.url, (), file.name.rpartition("/")[0])
+    return Entry(file.name, None, *file.stat, file.url, (), None, (), file.name.rpartition("/")[0], role)
 
 
 def _sniff(location: Location, size: int) -> str | None:
@@ -106,4 +133,4 @@ def _sniff(location: Location, size: int) -> str | None:
         compressed, head = streams.compression(file), file.read(512)
     if compressed or head[257:262] == b"ustar":
         return "tar"
-    return {b"PK\3\4": "zip", b"PAR1": "parquet"}.get(head[:4])
+    return {b"PK\3\4": "zip", b"PAR1": "parquet", b"ARRO": "arrow"}.get(head[:4])

@@ -5,12 +5,14 @@ import posixpath
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 from braceexpand import braceexpand
 
 from qmfdist.errors import UsageError
 from qmfdist.sources import names
+from qmfdist.sources.containers import lists
 from qmfdist.sources.containers.walk import walk
 from qmfdist.sources.tables.text import TextFile
 from qmfdist.storage.ahead import ahead
@@ -18,7 +20,7 @@ from qmfdist.storage.filesystem import Location, MissingError, Stat, StorageErro
 
 _MAGIC = re.compile(r"[*?\[{]")
 _GLOB = re.compile(r"[*?\[]")
-_LISTS = (".txt", ".lst", ".list", ".csv", ".tsv")
+_LISTS = (".txt", ".lst", ".list", ".csv", ".tsv", ".jsonl")
 
 
 class File(NamedTuple):
@@ -36,9 +38,13 @@ class Found(NamedTuple):
     """Whether the source is one "folder", one "file", or "several" things."""
     advice: str = ""
     """What to tell the user if it holds no image."""
+    listed: Location | None = None
+    """The list, where the source is one."""
+    has_columns: bool = False
+    """Whether its lines may hold more than paths."""
 
 
-def discover(sources: Sequence[Location]) -> Found:
+def discover(sources: Sequence[Location], plain_lists: bool = False) -> Found:
     source = sources[0]
     if len(sources) > 1:
         root = _common_folder((_fixed_part(each).url for each in sources), source)
@@ -56,7 +62,7 @@ def discover(sources: Sequence[Location]) -> Found:
     if stat is None:
         return Found(source, _under(source, source), "folder")
     if _is_list(source):
-        return _listed(source)
+        return _listed(source, plain_lists)
     return Found(source.parent, [File(source.name, source.url, stat)], "file")
 
 
@@ -156,8 +162,8 @@ def _glob(pattern: Location, root: Location) -> Iterator[File]:
             yield file
 
 
-def _listed(source: Location) -> Found:
-    """A text file with a path on each line, absolute or relative to the file."""
+def _listed(source: Location, plain: bool) -> Found:
+    """A text file with a path on each line, absolute or relative to the file. `lists` reads other forms."""
 
     def resolve(line: str) -> Location:
         path = line.strip().strip('"')
@@ -178,17 +184,32 @@ def _listed(source: Location) -> Found:
         return _under(location, root) if stat is None else [File(name, location.url, stat)]
 
     def exists(line: str) -> bool:
-        with suppress(MissingError):
-            return resolve(line).stat() is not None
+        for path in [line] if plain else dict.fromkeys([line, *filter(names.is_image, lists.cells(line))]):
+            with suppress(MissingError):
+                return resolve(path).stat() is not None
         return False
 
     def paths() -> Iterator[Location]:
-        return (resolve(line) for line in text.lines() if line.strip() and not line.startswith("#"))
+        return map(resolve, lines()) if form is None else filter(None, map(form.file, lines()))
+
+    def lines() -> Iterator[str]:
+        return (line for line in text.lines() if line.strip() and not line.startswith("#"))
+
+    def is_there(line: str) -> bool:
+        with suppress(StorageError, UsageError, ValueError):
+            resolve(line).stat()
+            return True
+        return False
 
     text = TextFile(source, exists)
-    root = source.parent
+    head = list(islice(lines(), lists.PROBED))
+    form = None if plain or any(map(is_there, head)) else lists.find_form(source, head)
+    root = form.base if form else source.parent
     # Names stay relative to the list where they can, so that they do not change when the list grows.
     if not all(path.url.startswith(posixpath.join(root.url, "")) for path in paths()):
         root = _common_folder((path.parent.url for path in paths()), source)
-    advice = "A list has one path a line, absolute or relative to its own folder; labels go in --labels."
-    return Found(root, (file for files in _each(look, paths(), root) for file in files), "several", advice)
+    advice = (
+        "A list has a path on each line, with or without a label, absolute or relative to a folder near it."
+    )
+    files = (file for files in _each(look, paths(), root) for file in files)
+    return Found(root, files, "several", advice, None if plain else source, form is not None)

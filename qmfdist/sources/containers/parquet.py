@@ -1,83 +1,76 @@
-"""Parquet files as Hugging Face writes them: a column `image{bytes, path}` and a column `label`.
+"""Parquet and Arrow files with a column of images, as Hugging Face and img2dataset write them.
 
-A row's place is ("parquet", column, row group, row in that group).
+A row's place is (the kind of file, column, row group, row in that group), and then, in a column of lists,
+the image's position in its list.
 """
 
-import json
 from collections.abc import Iterable, Iterator
-from itertools import islice, repeat
+from itertools import chain, islice, repeat
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from qmfdist.errors import QmfdistError
-from qmfdist.sources import names
+from qmfdist.sources import names, words
 from qmfdist.sources.containers import streams
+from qmfdist.sources.containers.columnar import ERRORS, Columnar, file_of, is_list
+from qmfdist.sources.containers.columns import Columns, choose_columns
 from qmfdist.sources.item import BadImage, Container, Entry, Item, Tag
+from qmfdist.sources.reading import Reading
 from qmfdist.storage.filesystem import Location, Stat
 
-_IMAGE_COLUMNS = ("image", "img", "jpg", "jpeg", "png", "webp")
-_LABEL_COLUMNS = ("label", "labels", "fine_label", "cls", "class", "target")
-_NAME_COLUMNS = ("path", "file_name", "filename", "name")
 
-
-def _open(location: Location, size: int) -> Any:
-    # With a buffer size and no pre-buffering, a column is read page by page instead of whole.
-    return pq.ParquetFile(streams.open_file(location, size), buffer_size=1 << 20, pre_buffer=False)
-
-
-def entries(location: Location, size: int, container: Container) -> Iterator[Entry]:
+def entries(
+    location: Location, size: int, kind: str, container: Container, reading: Reading, itself: Entry
+) -> Iterator[Entry]:
+    """The rows, or `itself` if the file has no images: it may still be a table about them."""
     try:
-        yield from _rows(_open(location, size), location, container)
+        file = Columnar(streams.open_file(location, size), kind)
+        if columns := choose_columns(file, location, reading):
+            yield from map(container.note, columns.notes)
+            if columns.label:
+                yield container.entry("", place=(columns.label,), role="labels")
+            if columns.classes:
+                yield container.entry("", place=tuple(columns.classes), role="classes")
+            yield from _rows(file, kind, columns, location, container)
+            return
+        cause = f"it has no column of image bytes, only {', '.join(file.schema.names)}"
+        yield container.damaged(cause) if reading.format1 else itself._replace(tag=cause)
     except QmfdistError:
         raise
-    except (pa.ArrowException, OSError) as error:
-        yield container.damaged(f"the Parquet file cannot be read: {error}")
+    except ERRORS as error:
+        yield container.damaged(f"the {kind.title()} file cannot be read: {error}")
 
 
-def _rows(file: Any, location: Location, container: Container) -> Iterator[Entry]:
-    """Reads names and labels only: the column of pixels is left to the workers."""
-    leaves = [file.schema.column(index).path for index in range(len(file.schema))]
-    image = _image_column(file, leaves, location)
-    if image is None:
-        yield container.damaged(f"it has no column of image bytes, only {', '.join(leaves)}")
-        return
-    name = next((c for c in (image.removesuffix("bytes") + "path", *_NAME_COLUMNS) if c in leaves), None)
-    label = next((column for column in _LABEL_COLUMNS if column in leaves), None)
-    if classes := _class_names(file, label):
-        yield container.entry("", 0, ("classes", *classes))
-    number = 0
-    for group in range(file.num_row_groups):
-        facts = file.metadata.row_group(group)
-        mean = facts.column(leaves.index(image)).total_uncompressed_size // max(facts.num_rows, 1)
-        columns = (_values(file, group, column) if column else repeat(None) for column in (name, label))
-        for row, path, value in zip(range(facts.num_rows), *columns, strict=False):
-            text = names.tidy(str(path or "")) or f"{number:08d}"
-            yield container.entry(text, mean, ("parquet", image, group, row), _tag(value, location))
-            number += 1
-
-
-def _image_column(file: Any, leaves: list[str], location: Location) -> str | None:
-    binary = [
-        leaf
-        for index, leaf in enumerate(leaves)
-        if (column := file.schema.column(index)).physical_type == "BYTE_ARRAY"
-        and column.logical_type.type == "NONE"
-        and column.max_repetition_level == 0
+def _rows(
+    file: Columnar, kind: str, columns: Columns, location: Location, container: Container
+) -> Iterator[Entry]:
+    """Of Parquet, this reads names and labels only: the column of pixels is left to the workers."""
+    image, listed = columns.image, is_list(file.schema.field(columns.image).type)
+    light = file.light(image)
+    wanted = [
+        columns.name,
+        columns.label,
+        columns.split,
+        light if listed or light != image or kind == "arrow" else None,
     ]
-    usual = [leaf for leaf in binary if leaf.removesuffix(".bytes") in _IMAGE_COLUMNS]
-    if len(binary) > 1 and not usual:
-        raise QmfdistError(f"{location}: any of {', '.join(binary)} could hold the images; name one `image`")
-    return next(iter(usual or binary), None)
-
-
-def _class_names(file: Any, label: str | None) -> list[str]:
-    try:
-        features = json.loads(file.schema_arrow.metadata[b"huggingface"])["info"]["features"]
-        return [str(name) for name in features[label]["names"]]
-    except (KeyError, TypeError, ValueError):
-        return []
+    read = list(dict.fromkeys(filter(None, wanted)))
+    number = 0
+    for group in range(file.groups):
+        facts = file.facts(group, image)
+        rows: Iterable[dict[Any, Any]] = file.rows(group, read) if read or not facts else repeat({}, facts[0])
+        for position, row in enumerate(rows):
+            cells = (row.get(image) or [None]) if listed else [row.get(image)]
+            for index, cell in enumerate(cells):
+                own = cell.get("path") if isinstance(cell, dict) else None
+                stem = names.tidy(str(row.get(columns.name) or "")) or f"{number:08d}"
+                name = names.tidy(str(own or "")) or stem + f"-{index}" * (len(cells) > 1)
+                size = facts[1] // max(facts[0], 1) // len(cells) if facts else len(file_of(cell) or b"")
+                place = (kind, image, group, position, *([index] if listed else []))
+                entry = container.entry(name, size, place, _tag(row.get(columns.label), location))
+                split = row.get(columns.split)
+                yield entry._replace(
+                    parts=columns.parts, split=split if split and words.split_kind(split) else entry.split
+                )
+            number += 1
 
 
 def _tag(value: object, location: Location) -> Tag:
@@ -88,41 +81,59 @@ def _tag(value: object, location: Location) -> Tag:
     raise QmfdistError(f"{location}: the label {value!r} is neither a class index nor a class name")
 
 
-def _values(file: Any, group: int, column: str, batch: int = 4096) -> Iterator[Any]:
-    for rows in file.iter_batches(batch, [group], [column], use_threads=False):
-        values = rows.column(0)
-        while pa.types.is_struct(values.type):
-            values = values.flatten()[0]
-        yield from values.to_pylist()
-
-
 class _Cursor:
-    """Goes forwards through a column. Only a step back or to another row group starts the group again."""
+    """Goes forwards through a file. Only a step back or to another row group starts the group again."""
 
-    def __init__(self, location: Location, size: int) -> None:
-        self._file = _open(location, size)
-        self._group, self._row = -1, 0
-        self._values: Iterator[bytes | BadImage] = iter(())
+    def __init__(self, location: Location, size: int, kind: str) -> None:
+        self._file, self._kind = Columnar(streams.open_file(location, size), kind), kind
+        self._reading: tuple[int, list[str]] | None = None
+        self._position = -1
+        self._row: dict[str, Any] | BadImage = {}
+        self._rows: Iterator[dict[str, Any] | BadImage] = iter(())
 
-    def value(self, column: str, group: int, row: int) -> bytes | BadImage:
-        if group != self._group or row < self._row:
-            self._group, self._row, self._values = group, 0, self._images(column, group)
-        skip, self._row = row - self._row, row + 1
-        return next(islice(self._values, skip, None))
+    def row(self, group: int, position: int, columns: list[str]) -> dict[str, Any] | BadImage:
+        if (group, columns) != self._reading or position < self._position:
+            self._reading, self._position, self._rows = (group, columns), -1, self._read(group, columns)
+        if position > self._position:
+            self._row = next(islice(self._rows, position - self._position - 1, None))
+            self._position = position
+        return self._row
 
-    def _images(self, column: str, group: int) -> Iterator[bytes | BadImage]:
+    def _read(self, group: int, columns: list[str]) -> Iterator[dict[str, Any] | BadImage]:
         cause = "it ends early"
         try:
-            for data in _values(self._file, group, column, 32):
-                yield BadImage("its row holds no image bytes") if data is None else data
+            yield from self._file.rows(group, columns, 32)
         except (QmfdistError, MemoryError):
             raise
-        except (pa.ArrowException, OSError) as error:
+        except ERRORS as error:
             cause = str(error)
-        yield from repeat(BadImage(f"its row group in the Parquet file cannot be read: {cause}"))
+        yield from repeat(BadImage(f"its row group in the {self._kind.title()} file cannot be read: {cause}"))
 
 
-def read_rows(location: Location, stat: Stat, items: Iterable[Item]) -> Iterator[bytes | BadImage]:
-    with streams.kept_open((location.url, stat), lambda: _Cursor(location, stat.size)) as cursor:
-        for item in items:
-            yield cursor.value(*item.place[1:])
+def read_rows(location: Location, stat: Stat, items: Iterable[Item]) -> Iterator[Any]:
+    """Each image's bytes or BadImage. An item with parts in its row gets both: the bytes and those cells."""
+    first = next(items := iter(items))
+    with streams.kept_open(
+        (location.url, stat), lambda: _Cursor(location, stat.size, first.place[0])
+    ) as cursor:
+        for item in chain([first], items):
+            _, image, group, position, *index = item.place
+            others = [column for _, how, column in item.parts if how.endswith("column")]
+            row = cursor.row(group, position, [image, *others])
+            if isinstance(row, BadImage):
+                yield row
+                continue
+            data = file_of(row[image][index[0]] if index and row[image] else row[image])
+            if data is None:
+                yield BadImage("its row holds no image bytes")
+            else:
+                yield (data, {column: _plain(row[column]) for column in others}) if others else data
+
+
+def _plain(cell: Any) -> Any:
+    """Hugging Face wraps a file's bytes with its path."""
+    return (
+        cell["bytes"]
+        if isinstance(cell, dict) and cell.keys() == {"bytes", "path"} and cell["bytes"]
+        else cell
+    )

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, groupby
 from typing import Any
 
-from qmfdist.sources.containers import tars, zips
+from qmfdist.sources.containers import nesting, tars, zips
 from qmfdist.sources.item import BadImage, Item, SourceChanged
 from qmfdist.storage.ahead import ahead
 from qmfdist.storage.filesystem import Location, MissingError, PassingError, Stat, StorageError
@@ -46,7 +46,7 @@ def _kind(item: Item) -> str:
 
 
 def _how(item: Item) -> tuple[str, str, str]:
-    if (kind := _kind(item)) in ("stream", "parquet"):
+    if (kind := _kind(item)) in ("stream", "nested", "parquet", "arrow"):
         return kind, item.url, item.version
     return "local" if Location(item.url).is_local else "remote", "", ""
 
@@ -100,7 +100,7 @@ def _fetch(span: list[Item], options: Mapping[str, Any]) -> list[bytes | BadImag
         raise _gone(location) from None
     parts = [data[begin - start : stop - start] for begin, stop in map(_range, span)]
     if kind == "zip":
-        return [zips.unpack(location, item, part) for item, part in zip(span, parts, strict=True)]
+        return [zips.unpack(location.read, item, part) for item, part in zip(span, parts, strict=True)]
     return list(parts)
 
 
@@ -120,13 +120,11 @@ def _whole_file(location: Location, item: Item) -> bytes | BadImage:
     return data
 
 
-def _in_sequence(
-    kind: str, location: Location, version: str, run: Iterable[Item]
-) -> Iterator[bytes | BadImage]:
-    if kind == "parquet":
+def _in_sequence(kind: str, location: Location, version: str, run: Iterable[Item]) -> Iterator[Any]:
+    if kind in ("parquet", "arrow"):
         from qmfdist.sources.containers.parquet import read_rows as read
     else:
-        read = tars.read_stream
+        read = tars.read_stream if kind == "stream" else nesting.read_nested
     try:
         for number, data in enumerate(read(location, _unchanged(location, version), run), 1):
             if location.is_local or number % _CHECK_EVERY == 0:

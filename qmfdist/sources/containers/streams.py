@@ -21,7 +21,7 @@ DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError)
 
 _LOCAL_BLOCK, _REMOTE_BLOCK, _BLOCKS_AHEAD = 1 << 14, 2 << 20, 8
 _CHECKPOINTS, _FIRST_SPACING = 256, 4 << 20
-_KEPT_OPEN = 2
+_KEPT_OPEN = 4
 _idle: dict[Hashable, list[Any]] = {}
 _idle_lock = threading.Lock()
 
@@ -83,12 +83,27 @@ class _Ranges(_Seekable):
         super().close()
 
 
+class _Window(_Seekable):
+    """A stretch of another file."""
+
+    def __init__(self, whole: IO[bytes], start: int, size: int) -> None:
+        self._whole, self._start, self.size = whole, start, size
+
+    def some(self, limit: int) -> bytes:
+        self._whole.seek(self._start + self.position)
+        return self._whole.read(max(min(limit, self.size - self.position), 0))
+
+    def close(self) -> None:
+        self._whole.close()
+        super().close()
+
+
 class _Gunzip(_Seekable):
     """Keeps copies of zlib's state along the way, so that a seek backwards does not start over."""
 
-    def __init__(self, packed: IO[bytes]) -> None:
+    def __init__(self, packed: IO[bytes], window_bits: int = zlib.MAX_WBITS | 16) -> None:
         self._packed = packed
-        self._zlib = zlib.decompressobj(zlib.MAX_WBITS | 16)
+        self._zlib = zlib.decompressobj(window_bits)
         self._start, self._chunk = 0, b""
         self._spacing = _FIRST_SPACING
         self._checkpoints = [(0, 0, self._zlib.copy())]  # offset unpacked, offset packed, state
@@ -131,6 +146,15 @@ class _Gunzip(_Seekable):
 def open_file(location: Location, size: int) -> IO[bytes]:
     """A file whose reads are retried, and fail with a StorageError."""
     return io.BufferedReader(_Ranges(location, size), _LOCAL_BLOCK)
+
+
+def window(file: IO[bytes], start: int, size: int) -> IO[bytes]:
+    return io.BufferedReader(_Window(file, start, size), _LOCAL_BLOCK)
+
+
+def inflated(file: IO[bytes]) -> IO[bytes]:
+    """A zip member's deflated bytes, unpacked."""
+    return io.BufferedReader(_Gunzip(file, -zlib.MAX_WBITS), _LOCAL_BLOCK)
 
 
 def compression(file: IO[bytes]) -> str | None:

@@ -1,7 +1,8 @@
 """Tar archives: plain, compressed, nested, and WebDataset shards.
 
 A member's place is ("tar", offset) in a plain archive, which a worker reads as a byte range, and
-("stream", offset) in a compressed one, where the offset counts unpacked bytes.
+("stream", offset) in a compressed one, where the offset counts unpacked bytes. A `.cls` file's entry
+carries its bytes as a part, since the driver needs them.
 """
 
 import posixpath
@@ -15,20 +16,24 @@ from qmfdist.sources.containers import streams
 from qmfdist.sources.item import BadImage, Container, Entry, Item, Tag
 from qmfdist.storage.filesystem import Location, Stat
 
-_LONGEST_LABEL = 1024
+LONGEST_LABEL = 1024
+_DEEPEST = 32
 
 
-def entries(location: Location, size: int, container: Container) -> Iterator[Entry]:
-    with streams.open_file(location, size) as packed:
-        compressed = streams.compression(packed) is not None
-        with streams.unpacked(packed) as file:
-            yield from _members(file, container, compressed, None if compressed else size)
+def entries(packed: IO[bytes], size: int, container: Container) -> Iterator[Entry]:
+    compressed = streams.compression(packed) is not None
+    with streams.unpacked(packed) as file:
+        yield from _members(file, container, compressed, None if compressed else size)
 
 
-def _members(file: IO[bytes], container: Container, packed: bool, end: int | None) -> Iterator[Entry]:
+def _members(
+    file: IO[bytes], container: Container, packed: bool, end: int | None, depth: int = 0
+) -> Iterator[Entry]:
     """The archive that starts at the file's position. `packed` says that the file is compressed."""
     offset, last = file.tell(), "its start"
-    outermost = offset == 0
+    outermost = not depth
+    if depth > _DEEPEST:
+        raise QmfdistError(f"{Location(container.url)} holds tars that are nested more than {_DEEPEST} deep")
     try:
         archive = tarfile.TarFile(fileobj=file, encoding="utf-8", errors="surrogateescape")
         while (member := archive.next()) is not None:
@@ -36,8 +41,12 @@ def _members(file: IO[bytes], container: Container, packed: bool, end: int | Non
             offset, name = archive.offset, names.tidy(member.name)
             if end is not None and member.offset_data + member.size > end:
                 raise EOFError("it is cut short")
-            if not (member.isdir() or names.is_clutter(name)):
-                yield from _member(file, member, name, container, packed)
+            if names.is_clutter(name + "/" * member.isdir()):
+                yield container.clutter(name + "/" * member.isdir())
+            elif member.isdir():
+                yield container.entry(f"{name}/", role="folder")
+            else:
+                yield from _member(file, member, name, container, packed, depth)
             last = repr(name)
             if end is not None and not outermost and offset >= end:
                 return
@@ -54,31 +63,32 @@ def _members(file: IO[bytes], container: Container, packed: bool, end: int | Non
 
 
 def _member(
-    file: IO[bytes], member: tarfile.TarInfo, name: str, container: Container, packed: bool
+    file: IO[bytes], member: tarfile.TarInfo, name: str, container: Container, packed: bool, depth: int
 ) -> Iterator[Entry]:
-    start = member.offset_data
-    if names.is_image(name):
-        if member.islnk() or member.issym():
-            target = posixpath.join(posixpath.dirname(name) if member.issym() else "", member.linkname)
-            yield container.entry(
-                name, 0, ("link", container.prefix + names.tidy(posixpath.normpath(target)))
-            )
-        elif member.issparse():
-            yield container.fault(name, "it is a sparse member; pack the archive without --sparse")
-        elif member.isreg():
-            if packed:  # only unpacking a member shows that all of it is there
-                file.seek(start + max(member.size - 1, 0))
-                if not file.read(1):
-                    raise EOFError("it is cut short")
-            yield container.entry(name, member.size, ("stream" if packed else "tar", start))
-    elif member.isreg() and name.lower().endswith(".tar"):
+    start, role = member.offset_data, "image" if names.is_image(name) else "other"
+    if member.islnk() or member.issym():
+        target = posixpath.join(posixpath.dirname(name) if member.issym() else "", member.linkname)
+        link = "link", container.prefix + names.tidy(posixpath.normpath(target))
+        yield container.entry(name, 0, link, role=role)
+    elif member.issparse():
+        cause = "it is a sparse member; pack the archive without --sparse"
+        yield (container.fault if role == "image" else container.left_out)(name, cause)
+    elif not member.isreg():
+        yield container.left_out(name, "it is a device or a pipe")
+    elif name.lower().endswith(".tar"):
         file.seek(start)
-        yield from _members(file, container.inside(name), packed, start + member.size)
-    elif member.isreg() and name.lower().endswith(".cls") and member.size <= _LONGEST_LABEL:
-        file.seek(start)
-        yield container.entry(name, 0, ("label",), parse_cls(file.read(member.size)))
+        yield from _members(file, container.inside(name), packed, start + member.size, depth + 1)
     else:
-        yield container.entry(name, 0, ("other",))
+        tag = None
+        if name.lower().endswith(".cls") and member.size <= LONGEST_LABEL:
+            file.seek(start)
+            tag = file.read(member.size)
+        elif packed and member.size:  # only unpacking a member shows that all of it is there
+            file.seek(start + member.size - 1)
+            if not file.read(1):
+                raise EOFError("it is cut short")
+        entry = container.entry(name, member.size, ("stream" if packed else "tar", start), role=role)
+        yield entry if tag is None else entry._replace(parts=(("cls", "cell", tag),))
 
 
 def parse_cls(data: bytes) -> Tag:

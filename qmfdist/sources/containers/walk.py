@@ -11,13 +11,18 @@ from pathlib import Path
 from stat import S_ISREG
 from typing import Any
 
+from qmfdist.errors import QmfdistError
 from qmfdist.sources import names
 from qmfdist.storage.filesystem import Location, Stat
 from qmfdist.storage.scratch import sorted_bytes
 
+_DEEPEST = 200
+
 
 def walk(folder: Location, prefix: str = "", depth: int | None = None) -> Iterator[tuple[str, Stat | None]]:
-    """Relative paths, without clutter. A link that leads nowhere has no Stat.
+    """Relative paths. A link that leads nowhere has no Stat, nor has a folder, whose name ends in a slash.
+
+    Folders are given where they are empty, or are clutter and so not entered.
 
     `prefix` and `depth` only save work: paths that do not start with the one, or that have more parts
     than the other, may be left out.
@@ -25,8 +30,13 @@ def walk(folder: Location, prefix: str = "", depth: int | None = None) -> Iterat
     if folder.is_local:
         parents = map(os.stat, Path(folder.url).resolve().parents)
         return _local(folder, "", prefix, depth, frozenset((each.st_dev, each.st_ino) for each in parents))
-    found = _bucket(folder, prefix, depth) if folder.is_s3 else _remote(folder, "", depth)
-    return ((name, stat) for name, stat in found if not names.is_clutter(name))
+    return _bucket(folder, prefix, depth) if folder.is_s3 else _remote(folder, "", depth)
+
+
+def _check_depth(folder: Location, base: str) -> None:
+    if base.count("/") > _DEEPEST:
+        top = folder.url[: len(folder.url) - len(base) + 1] + base.partition("/")[0]
+        raise QmfdistError(f"{Location(top)} holds folders that are nested more than {_DEEPEST} deep")
 
 
 def _local(
@@ -36,13 +46,17 @@ def _local(
     if (own.st_dev, own.st_ino) in above:  # a link back to a folder that we are inside
         return
     above |= {(own.st_dev, own.st_ino)}
+    _check_depth(folder, base)
+    name = None
     with folder.retry(lambda: os.scandir(os.fsencode(folder.url))) as children:
         for key in sorted_bytes(child.name + (b"/" if _is_folder(child) else b"") for child in children):
             name = os.fsdecode(key)
-            if name.startswith("._") or not name.startswith(prefix):
+            if not name.startswith(prefix):
                 continue
             if name.endswith("/"):
-                if depth != 1 and not names.is_clutter_folder(name[:-1]):
+                if names.is_clutter_folder(name[:-1]):
+                    yield base + name, None
+                elif depth != 1:
                     yield from _local(folder / name[:-1], base + name, "", depth and depth - 1, above)
                 continue
             try:
@@ -53,6 +67,8 @@ def _local(
                 continue
             if S_ISREG(stat.st_mode):  # reading a pipe would never end
                 yield base + name, Stat.of(stat)
+    if name is None and base:
+        yield base, None
 
 
 def _is_folder(child: os.DirEntry[bytes]) -> bool:
@@ -62,7 +78,7 @@ def _is_folder(child: os.DirEntry[bytes]) -> bool:
         return False
 
 
-def _bucket(folder: Location, prefix: str, depth: int | None) -> Iterator[tuple[str, Stat]]:
+def _bucket(folder: Location, prefix: str, depth: int | None) -> Iterator[tuple[str, Stat | None]]:
     """Page through the keys: s3fs's own `find` would hold them all."""
     bucket, _, root = folder.path.partition("/")
     root += "/" if root else ""
@@ -82,6 +98,8 @@ def _bucket(folder: Location, prefix: str, depth: int | None) -> Iterator[tuple[
             for key in page.get("Contents", ()):
                 if not key["Key"].endswith("/"):
                     yield key["Key"][len(root) :], Stat.of({"size": key["Size"], **key})
+                elif key["Key"] != root:
+                    yield key["Key"][len(root) :], None
             page = following.result() if following else None
 
 
@@ -96,7 +114,8 @@ def _time(text: str) -> datetime:
         return parsed
 
 
-def _remote(folder: Location, base: str, depth: int | None) -> Iterator[tuple[str, Stat]]:
+def _remote(folder: Location, base: str, depth: int | None) -> Iterator[tuple[str, Stat | None]]:
+    _check_depth(folder, base)
     children = {
         info["name"].rstrip("/").rpartition("/")[2] + ("/" if info["type"] == "directory" else ""): info
         for info in folder.retry(lambda: folder.fs.ls(folder.path, detail=True))
@@ -107,5 +126,7 @@ def _remote(folder: Location, base: str, depth: int | None) -> Iterator[tuple[st
             # Readers compare an archive's stamp with `stat`'s, which a listing may spell otherwise.
             exact = (folder / name).stat() if names.archive_kind(name) else None
             yield base + name, exact or Stat.of(children[name])
+        elif names.is_clutter_folder(name[:-1]):
+            yield base + name, None
         elif depth != 1:
             yield from _remote(folder / name[:-1], base + name, depth and depth - 1)

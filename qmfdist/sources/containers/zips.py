@@ -4,14 +4,17 @@ A member's place is ("zip", offset of its header, bytes to read from there, pack
 """
 
 import io
+import re
 import struct
 import zipfile
-from collections.abc import Iterator
-from typing import IO
+from collections.abc import Callable, Iterator
+from typing import IO, Any
 
+from qmfdist.errors import QmfdistError
 from qmfdist.sources import names
 from qmfdist.sources.containers import streams
 from qmfdist.sources.item import BadImage, Container, Entry, Item
+from qmfdist.sources.reading import Reading
 from qmfdist.storage.filesystem import Location
 
 _END = struct.Struct("<4s8xII2x")  # signature, size and offset of the directory
@@ -23,15 +26,29 @@ _EXTRA_ALLOWED = 128
 _ENCRYPTED, _UTF8, _SEE_ZIP64 = 0x1, 0x800, 0xFFFFFFFF
 
 
-def entries(location: Location, size: int, container: Container) -> Iterator[Entry]:
-    with streams.open_file(location, size) as file:
-        try:
-            start, end, shift = _directory(file, size)
-            file.seek(start)
-            while file.tell() < end:
-                yield from _record(file, container, shift)
-        except (zipfile.BadZipFile, struct.error) as error:
-            yield container.damaged(f"the zip archive cannot be read: {error}")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+
+
+def entries(file: IO[bytes], size: int, container: Container, reading: Reading) -> Iterator[Entry]:
+    noted = reading.format1
+    try:
+        start, end, shift = _directory(file, size)
+        file.seek(start)
+        while file.tell() < end:
+            entry = _record(file, container, shift, reading)
+            yield entry
+            if not noted and _STRAY_BYTE.search(entry.name, len(container.prefix)):
+                noted = True
+                yield container.note(
+                    f"The names in {Location(container.url).name} are in a code page that it does not "
+                    "state, and "
+                    "keep their bytes. To read them as text, name it: --zip-encoding cp932, gbk, cp949 "
+                    "or cp437."
+                )
+    except QmfdistError:
+        raise
+    except (zipfile.BadZipFile, struct.error, *streams.DAMAGE) as error:
+        yield container.damaged(f"the zip archive cannot be read: {error}")
 
 
 def _directory(file: IO[bytes], size: int) -> tuple[int, int, int]:
@@ -51,7 +68,7 @@ def _directory(file: IO[bytes], size: int) -> tuple[int, int, int]:
     return start, base + end, start - offset
 
 
-def _record(file: IO[bytes], container: Container, shift: int) -> Iterator[Entry]:
+def _record(file: IO[bytes], container: Container, shift: int, reading: Reading) -> Entry:
     signature, flags, method, crc, packed, size, *lengths, offset = _RECORD.unpack(file.read(_RECORD.size))
     if signature != b"PK\1\2":
         raise zipfile.BadZipFile("its directory is damaged")
@@ -63,19 +80,38 @@ def _record(file: IO[bytes], container: Container, shift: int) -> Iterator[Entry
             struct.unpack("<Q", wide.read(8))[0] if value == _SEE_ZIP64 else value
             for value in (size, packed, offset)
         )
-    # Names without the UTF-8 flag are in no known code page. Like file names, they keep their bytes.
-    path = names.from_bytes(fields[0x7075][5:] if 0x7075 in fields and not flags & _UTF8 else raw)
-    path = path.replace("\\", "/")
+    stated = flags & _UTF8 or 0x7075 in fields
+    path = _path(fields[0x7075][5:] if stated and not flags & _UTF8 else raw, bool(stated), reading)
     name = names.tidy(path)
-    if path.endswith("/") or names.is_clutter(name):
-        return
-    if not names.is_image(name):
-        yield container.entry(name, 0, ("other",))
-    elif flags & _ENCRYPTED:
-        yield container.fault(name, "it is encrypted")
-    else:
-        span = _HEADER.size + len(raw) + len(extra) + _EXTRA_ALLOWED + packed
-        yield container.entry(name, size, ("zip", offset + shift, span, packed, method, crc))
+    if path.endswith("/"):
+        return (
+            container.clutter(path) if names.is_clutter(path) else container.entry(f"{name}/", role="folder")
+        )
+    if names.is_clutter(name):
+        return container.clutter(name)
+    role = "image" if names.is_image(name) else "other"
+    if flags & _ENCRYPTED:
+        return (container.fault if role == "image" else container.left_out)(name, "it is encrypted")
+    span = _HEADER.size + len(raw) + len(extra) + _EXTRA_ALLOWED + packed
+    return container.entry(name, size, ("zip", offset + shift, span, packed, method, crc), role=role)
+
+
+def _path(raw: bytes, stated: bool, reading: Reading) -> str:
+    """Names without the UTF-8 flag are in no known code page. Like file names, they keep their bytes."""
+    path = raw.decode("utf-8" if stated else reading.zip_encoding or "utf-8", "surrogateescape")
+    # In Shift-JIS, GBK and Big5, a backslash may be the second half of a character.
+    if "/" in path and _STRAY_BYTE.search(path) and not reading.format1:
+        return path
+    return path.replace("\\", "/")
+
+
+def member(file: IO[bytes], place: tuple[Any, ...]) -> IO[bytes]:
+    """A stored or deflated member, as a file of its own."""
+    _, offset, _, packed, method, _ = place
+    file.seek(offset)
+    start = offset + _HEADER.size + sum(_HEADER.unpack(file.read(_HEADER.size))[1:])
+    body = streams.window(file, start, packed)
+    return streams.inflated(body) if method == zipfile.ZIP_DEFLATED else body
 
 
 def _extra_fields(extra: bytes) -> Iterator[tuple[int, bytes]]:
@@ -85,8 +121,8 @@ def _extra_fields(extra: bytes) -> Iterator[tuple[int, bytes]]:
         extra = extra[4 + length :]
 
 
-def unpack(location: Location, item: Item, data: bytes) -> bytes | BadImage:
-    """A member's content, from the bytes read at its header."""
+def unpack(read: Callable[[int, int], bytes], item: Item, data: bytes) -> bytes | BadImage:
+    """A member's content, from the bytes read at its header. `read` fetches a range of the archive."""
     info = zipfile.ZipInfo(item.name)
     _, offset, _, info.compress_size, info.compress_type, info.CRC = item.place
     info.file_size = item.size
@@ -95,7 +131,7 @@ def unpack(location: Location, item: Item, data: bytes) -> bytes | BadImage:
     start = _HEADER.size + sum(_HEADER.unpack_from(data)[1:])
     end = start + info.compress_size
     # The header's extra field may be longer than the directory let us expect.
-    body = data[start:end] if end <= len(data) else location.read(offset + start, offset + end)
+    body = data[start:end] if end <= len(data) else read(offset + start, offset + end)
     try:
         return zipfile.ZipExtFile(io.BytesIO(body), "r", info).read(item.size + 1)
     except (zipfile.BadZipFile, NotImplementedError, *streams.DAMAGE) as error:

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, zip_longest
+from typing import NamedTuple
 
 from qmfdist.errors import QmfdistError
 from qmfdist.sources import names
 from qmfdist.sources.item import Tag
 from qmfdist.sources.tables.labelmap import LabelMap, find_devkit_map
 from qmfdist.sources.tables.matching import Matcher
-from qmfdist.sources.tables.rows import Row, Table, split_any
-from qmfdist.sources.tables.text import TextFile
+from qmfdist.sources.tables.rows import plain
+from qmfdist.sources.tables.sheet import Record, as_text
 from qmfdist.sources.tables.values import Use, lookalikes, meanings, whole_number
 from qmfdist.storage.filesystem import Location
 
@@ -20,43 +21,51 @@ _DEVKIT_IDS = {1: 490, 2: 361, 3: 171, 4: 822}
 _MODEL_INDICES = {1: 65, 2: 970, 3: 230, 4: 809}
 
 
+class Row(NamedTuple):
+    line: int
+    name: str | None
+    label: str
+
+
+def label_text(cell: object, column: str) -> str:
+    """Kaggle's PredictionString is a wnid, and then boxes."""
+    return (
+        as_text(cell).partition(" ")[0]
+        if column.lower().endswith("string") and plain(column) == "predictionstring"
+        else as_text(cell)
+    )
+
+
+def label_rows(records: Iterable[Record], column: str) -> Iterator[Row]:
+    return (Row(line, name, label_text(cells.get(column), column)) for line, name, cells in records)
+
+
 class LabelFile:
-    """Reads and checks the whole file when it is made. `images` are names, in the source's order."""
+    """Reads and checks all rows when it is made. `heading` is that of the labels' column."""
 
     def __init__(
-        self, location: Location, images: Iterable[str], root: Location, ids: LabelMap | None
+        self, location: Location, rows: Iterable[Row], heading: str, matcher: Matcher, ids: LabelMap | None
     ) -> None:
-        self._location, self._ids = location, ids
-        self._matcher = Matcher(images, root.url)
-        self._db = self._matcher.db
+        self._location, self._ids, self._matcher = location, ids, matcher
+        self._db = matcher.db
+        self._db.execute("DROP TABLE IF EXISTS labels")
         self._db.execute("CREATE TABLE labels (position INTEGER PRIMARY KEY, fit, line, label, conflict)")
         self._first_validation: dict[int, Tag] = {}
         self._validation = False
         self.unused = 0
         self.notes: list[str] = []
-        text = TextFile(location, lambda line: any(map(self._is_image, split_any(line))))
-        if text.guessed:
-            self.notes.append(
-                f"{location} is not UTF-8 and was read as Windows-1252; if not so, save it as UTF-8."
-            )
-        table = Table(text, self._is_image)
-        rows = table.rows()
-        first = next(rows)
+        rows = iter(rows)
+        if (first := next(rows, None)) is None:
+            raise self._error("it has a header but no rows")
         positional = first.name is None
         (self._join_in_order if positional else self._join_by_name)(chain([first], rows), first)
-        self._tags = self._interpret(positional, table.heading)
+        self._tags = self._interpret(positional, plain(heading))
         self.classes = self._ids.classes if self._ids else ()
 
     def tags(self) -> Iterator[Tag]:
         """One for each image, in the source's order."""
         query = "SELECT label FROM images LEFT JOIN labels USING (position) ORDER BY position"
         return (self._tags.get(label) for (label,) in self._db.execute(query))
-
-    def close(self) -> None:
-        self._db.close()
-
-    def _is_image(self, name: str) -> bool:
-        return bool(self._matcher.match(name)[1])
 
     def _join_by_name(self, rows: Iterable[Row], first: Row) -> None:
         matched = False

@@ -56,6 +56,15 @@ class Matcher:
                 return 2 if self._root[-1:] == [parts[cut - 1].casefold()] else 3, found
         return 0, []
 
+    def exactly(self, name: str) -> list[tuple[int, str]]:
+        """The images that the name is the whole path of, but for case and extension."""
+        return self._fitting(_parts(posixpath.normpath(name.replace("\\", "/"))) or [""], whole=True)
+
+    def name(self, position: int) -> str:
+        return names.from_bytes(
+            self.db.execute("SELECT name FROM images WHERE position = ?", [position]).fetchone()[0]
+        )
+
     def _fitting(self, parts: list[str], whole: bool) -> list[tuple[int, str]]:
         stem = _without_suffix(parts)
         key = _key(stem)

@@ -4,7 +4,9 @@ import codecs
 import io
 import re
 from collections.abc import Callable, Iterator
-from itertools import islice
+from functools import partial
+from itertools import islice, takewhile
+from typing import NamedTuple
 
 from qmfdist.errors import QmfdistError
 from qmfdist.sources.containers import streams
@@ -35,6 +37,19 @@ _SAMPLE = 50
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
+LONGEST_LINE = 1 << 24
+
+
+class Member(NamedTuple):
+    """A file that was read out of an archive."""
+
+    name: str
+    data: bytes
+
+    def __str__(self) -> str:
+        return self.name
+
+
 class TextFile:
     """Read line by line, as often as needed.
 
@@ -42,28 +57,47 @@ class TextFile:
     line, so decoded, names a file that exists. `guessed` is set where there was no such evidence.
     """
 
-    def __init__(self, location: Location, names_a_file: Callable[[str], bool] = lambda _: False) -> None:
-        stat = location.stat()
-        if stat is None:
+    def __init__(
+        self, location: Location | Member, names_a_file: Callable[[str], bool] = lambda _: False
+    ) -> None:
+        self.location, self.guessed = location, False
+        if isinstance(location, Member):
+            self.size = len(location.data)
+        elif stat := location.stat():
+            self.size = stat.size
+        else:
             raise QmfdistError(f"{location} is a folder, not a text file")
-        self.location, self._size = location, stat.size
-        self.guessed = False
         self.encoding = self._marked() or self._unmarked(names_a_file)
 
-    def lines(self, encoding: str | None = None) -> Iterator[str]:
+    def lines(self) -> Iterator[str]:
         """Each line with its end as "\\n"."""
-        file = streams.unpacked(streams.open_file(self.location, self._size))
-        with io.TextIOWrapper(file, encoding or self.encoding, "surrogateescape") as text:
+        for number, line in enumerate(self.pieces(), 1):
+            if len(line) == LONGEST_LINE:
+                raise QmfdistError(
+                    f"{self.location}: line {number} has over {LONGEST_LINE:,} characters, so this is no "
+                    "table or list"
+                )
+            # Files that were joined with `cat` have marks in the middle, and DOS ends with Ctrl-Z.
+            yield line.strip("\ufeff\x1a")
+
+    def pieces(self, encoding: str | None = None, longest: int = LONGEST_LINE) -> Iterator[str]:
+        """The lines, with a long one cut into pieces."""
+        source = self.location
+        file = io.BytesIO(source.data) if isinstance(source, Member) else streams.open_file(source, self.size)
+        with io.TextIOWrapper(streams.unpacked(file), encoding or self.encoding, "surrogateescape") as text:
             try:
-                # Files that were joined with `cat` have marks in the middle, and DOS ends with Ctrl-Z.
-                yield from (line.strip("\ufeff\x1a") for line in text)
+                yield from iter(partial(text.readline, longest), "")
             except QmfdistError:
                 raise
             except (UnicodeError, *streams.DAMAGE) as error:
                 raise QmfdistError(f"{self.location} is damaged or cut short: {error}") from None
 
+    def _as_utf8(self) -> Iterator[str]:
+        """The lines up to one that is too long, which only JSON may have."""
+        return takewhile(lambda line: len(line) < LONGEST_LINE, self.pieces("utf-8"))
+
     def _marked(self) -> str | None:
-        head = "".join(islice(self.lines("latin-1"), 8)).encode("latin-1")[:1024]
+        head = "".join(islice(self.pieces("latin-1", 1024), 8)).encode("latin-1")[:1024]
         if encoding := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
             return encoding
         even, odd = head[0::2].count(0), head[1::2].count(0)
@@ -75,11 +109,11 @@ class TextFile:
         return None
 
     def _unmarked(self, names_a_file: Callable[[str], bool]) -> str:
-        invalid = (line for line in self.lines("utf-8") if not line.isascii() and _STRAY_BYTE.search(line))
+        invalid = (line for line in self._as_utf8() if not line.isascii() and _STRAY_BYTE.search(line))
         sample = [line.encode("utf-8", "surrogateescape") for line in islice(invalid, _SAMPLE)]
         if not sample:
             return "utf-8"
-        accented = list(islice((line for line in self.lines("utf-8") if not line.isascii()), _SAMPLE))
+        accented = list(islice((line for line in self._as_utf8() if not line.isascii()), _SAMPLE))
         if 2 * sum(not _STRAY_BYTE.search(line) for line in accented) >= len(accented):
             return "utf-8"  # with stray bytes, since a code page is seldom valid UTF-8 by chance
         scores = {

@@ -1,9 +1,13 @@
 """What the texts in a column of labels mean: all are class indices, or all are class names."""
 
+import ast
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
 
 from qmfdist.sources.item import Tag
 
@@ -61,3 +65,69 @@ def lookalikes(tags: Iterable[Tag]) -> tuple[str, str] | None:
         if first != name:
             return first, name
     return None
+
+
+_CAPTIONS = re.compile(
+    r"(text|caption|prompt|description|sentence|alt|alttext|title|comment|question|answer)s?\d*"
+)
+_SEPARATORS = ("|", ";", ",", " ")
+
+
+def is_text(values: Counter[str], heading: str) -> bool:
+    """Whether a column is captions or the like: it is so headed, or almost no two of its rows agree."""
+    rows = values.total()
+    if not rows or all(whole_number(text) is not None or re.fullmatch(r"n\d{8}", text) for text in values):
+        return False
+    lengthy = sum(len(text.split()) for text in values) >= 3.5 * len(values)
+    if _CAPTIONS.fullmatch(heading):
+        return lengthy or 2 * len(values) > rows
+    return len(values) >= 0.9 * rows and ((lengthy and rows > 2) or (rows >= 200 and "label" not in heading))
+
+
+def several_in_a_cell(values: Counter[str], heading: str) -> Callable[[str], list[Any]] | None:
+    """How to split the cells, if they hold several labels each. "golden retriever" is one label."""
+    if values and all(text.startswith("[") and text.endswith("]") for text in values):
+        return _bracketed
+    for mark in _SEPARATORS:
+        split = partial(_split, mark)
+        lists = [split(text) for text in values]
+        several = [tags for tags in lists if len(tags) > 1]
+        if not several or (mark == "," and any(_NO_CLASS.fullmatch(text) for text in values)):
+            continue
+        alone = {tags[0] for tags in lists if len(tags) == 1}
+        every = {tag for tags in lists for tag in tags}
+        known = sum(alone.issuperset(tags) for tags in several)
+        reordered = len({frozenset(tags) for tags in several}) < len(several)
+        recurring = len(every) < len(values) and len(set(map(len, lists))) > 1
+        plural = heading in (
+            "labels",
+            "tags",
+            "classes",
+            "categories",
+            "attributes",
+            "genres",
+            "findinglabels",
+        )
+        numbers = all(isinstance(tag, int) for tag in every)
+        if (
+            2 * known > len(several)
+            or numbers
+            or mark == "|"
+            or (reordered and alone)
+            or (recurring and (plural or mark != " "))
+        ):
+            return split
+    return None
+
+
+def _split(mark: str, text: str) -> list[Any]:
+    tags = [tag.strip() for tag in text.split(mark) if tag.strip()]
+    return [int(tag) for tag in tags] if all(re.fullmatch(r"\d{1,18}", tag) for tag in tags) else tags
+
+
+def _bracketed(text: str) -> list[Any]:
+    """A list as JSON or Python spells it."""
+    with suppress(ValueError, SyntaxError, RecursionError, MemoryError):
+        if isinstance(found := ast.literal_eval(text), list):
+            return found
+    return _split("," if "," in text else " ", text[1:-1])

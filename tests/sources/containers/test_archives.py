@@ -217,6 +217,7 @@ def test_workers_list_the_archives(tmp_path, monkeypatch):
 def test_tasks_that_run_at_once_each_keep_their_place_in_a_gzip(tmp_path, monkeypatch):
     source = Source.parse(write(tmp_path, ARCHIVES) / "a.tar.gz")
     listing, opened, unpacked = source.scan(), [], streams.unpacked
+    monkeypatch.setattr(streams, "_idle", {})  # the scan has left one open
     monkeypatch.setattr(streams, "unpacked", lambda file: opened.append(file) or unpacked(file))
     for start in range(3):
         tasks = [listing[start : start + 2], listing[start + 2 : start + 4]]

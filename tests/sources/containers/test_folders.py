@@ -65,7 +65,9 @@ def test_clutter_is_no_sample_and_no_class(tmp_path):
     listing = Source.parse(tmp_path).scan()
     assert [item.name for item in listing] == ["cat/a.jpg", "dog/b.JpG"]
     assert listing.classes == ("cat", "dog")
-    assert ".txt: 1" in listing.notes[0] and ".zip: 1" in listing.notes[1]
+    assert listing[0].parts[0][:2] == ("docs", "text")
+    left_out = {entry["name"] for entry in listing.plan["left_out"]}
+    assert left_out == {"cat/._a.jpg", "__MACOSX/", ".ipynb_checkpoints/", "cat/Thumbs.db", "old.zip"}
 
 
 def test_odd_names_survive(tmp_path):
@@ -135,7 +137,7 @@ def test_lists_of_files(tmp_path):
         ("gone", "gone: no such file"),
         ("", "no images found.*txt: 1"),
         ("*.png", "no images"),
-        ("labels.csv", "one path a line.*--labels"),
+        ("labels.csv", "a path on each line"),
         ("s-{0,1}.tar", "s-0"),
     ],
 )

@@ -201,7 +201,6 @@ def test_a_list_of_class_names(tmp_path):
         ("cat/a.jpg\ndog/a.jpg\n", "no labels"),
         ("0\n1\n", "2 labels and no names, but the source has 3 images"),
         ('{"name": "cat/a.jpg", "label": 1}\n{"name"\n', "line 2 is not valid JSON"),
-        ('{"name": "cat/a.jpg", "label": [1, 2]}\n', "neither"),
         (b"PK\3\4\0\0\0\0abcdefgh", "save the sheet as CSV"),
     ],
 )

@@ -1,0 +1,92 @@
+"""Parquet and Arrow files behind one interface: a schema, and groups of rows that are read forwards."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+ERRORS = (pa.ArrowException, OSError)
+"""What a damaged file raises. Catch QmfdistError first: some of those are OSErrors too."""
+
+
+class Columnar:
+    """An Arrow file counts as one group, since its stream form has no index."""
+
+    def __init__(self, file: IO[bytes], kind: str) -> None:
+        self._file, self._parquet = file, None
+        if kind == "parquet":
+            # With a buffer size and no pre-buffering, a column is read page by page instead of whole.
+            self._parquet = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
+        self.schema = self._parquet.schema_arrow if self._parquet else self._arrow().schema
+        self.groups: int = self._parquet.num_row_groups if self._parquet else 1
+
+    def rows(self, group: int, columns: Sequence[str], batch: int = 1024) -> Iterator[dict[str, Any]]:
+        """Parquet also takes a leaf's path for a column, and then reads no more of it."""
+        if self._parquet:
+            batches = self._parquet.iter_batches(batch, [group], list(columns), use_threads=False)
+        else:
+            reader = self._arrow()
+            whole = (
+                map(reader.get_batch, range(reader.num_record_batches))
+                if hasattr(reader, "get_batch")
+                else reader
+            )
+            batches = (
+                each.select(list(columns)).slice(start, batch)
+                for each in whole
+                for start in range(0, len(each), batch)
+            )
+        for each in batches:
+            yield from each.to_pylist()
+
+    def light(self, column: str) -> str:
+        """What to read of a column of images to learn their paths and their number."""
+        paths = (leaf for leaf in self._leaves() if leaf.startswith(f"{column}.") and leaf.endswith(".path"))
+        return next(paths, column)
+
+    def facts(self, group: int, column: str) -> tuple[int, int] | None:
+        """A group's rows, and the bytes of a column's largest leaf, where the file states them."""
+        if not self._parquet:
+            return None
+        facts = self._parquet.metadata.row_group(group)
+        ours = (n for n, leaf in enumerate(self._leaves()) if column == leaf or leaf.startswith(f"{column}."))
+        sizes = {self._leaves()[n]: facts.column(n).total_uncompressed_size for n in ours}
+        return facts.num_rows, sizes.get(f"{column}.bytes", max(sizes.values()))
+
+    def features(self) -> dict[str, Any]:
+        """What Hugging Face says of the columns."""
+        try:
+            return dict(json.loads(self.schema.metadata[b"huggingface"])["info"]["features"])
+        except (KeyError, TypeError, ValueError, RecursionError):
+            return {}
+
+    def _leaves(self) -> list[str]:
+        if not self._parquet:
+            return []
+        return [self._parquet.schema.column(index).path for index in range(len(self._parquet.schema))]
+
+    def _arrow(self) -> Any:
+        self._file.seek(0)
+        has_footer = self._file.read(6) == b"ARROW1"
+        self._file.seek(0)
+        return (pa.ipc.open_file if has_footer else pa.ipc.open_stream)(self._file)
+
+
+def is_list(kind: Any) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def holds_files(kind: Any) -> bool:
+    """Whether a column's type is bytes, a struct with bytes in it, or a list of either."""
+    kind = kind.value_type if is_list(kind) else kind
+    kinds = [child.type for child in kind] if pa.types.is_struct(kind) else [kind]
+    return any(pa.types.is_binary(each) or pa.types.is_large_binary(each) for each in kinds)
+
+
+def file_of(cell: Any) -> bytes | None:
+    """The bytes of one such cell."""
+    if isinstance(cell, dict):
+        cell = cell.get("bytes") or next((value for value in cell.values() if isinstance(value, bytes)), None)
+    return cell if isinstance(cell, bytes) else None

@@ -1,0 +1,148 @@
+"""Which folders are splits, and which split a sample is in."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+
+from qmfdist.sources import words
+
+Path = tuple[str, ...]
+_MOSTLY = 0.8
+
+
+def path_of(folder: str) -> Path:
+    return tuple(part for part in folder.split("/") if part not in ("", ".."))
+
+
+class SplitFolders:
+    """`counts` are the images in each folder. Without `by_shape`, only names tell a split."""
+
+    def __init__(self, counts: Mapping[str, int], by_shape: bool) -> None:
+        self._counts = counts
+        self._splits: set[Path] = set()
+        self.notes: list[str] = []
+        self.divide = lru_cache(maxsize=256)(self._divide)
+        self._by_names()
+        if by_shape and not self._splits:
+            self._by_shape()
+        self.divide.cache_clear()
+
+    def _divide(self, folder: str) -> tuple[str | None, Path]:
+        """The folder's split, and the rest of its path."""
+        path = path_of(folder)
+        depth = (
+            next((n for n in range(len(path)) if path[: n + 1] in self._splits), None)
+            if self._splits
+            else None
+        )
+        if depth is None:
+            return None, path
+        below = path[depth + 1 :]
+        doubled = (
+            below[:1] == path[depth : depth + 1] and path[: depth + 2] in self._doubled
+        )  # `train/train/cat`
+        return path[depth], path[:depth] + below[doubled:]
+
+    def _paths(self) -> Iterator[tuple[Path, int]]:
+        return ((path_of(folder), count) for folder, count in self._counts.items())
+
+    def _by_names(self) -> None:
+        parents = {
+            path[:n] for path, _ in self._paths() for n, part in enumerate(path) if words.split_kind(part)
+        }
+        children: dict[Path, Counter[str]] = defaultdict(Counter)
+        nested: set[Path] = set()
+        for path, count in self._paths() if parents else ():
+            for n in range(len(path)):
+                if path[:n] in parents:
+                    children[path[:n]][path[n]] += count
+                    nested |= {path[: n + 1]} if n + 1 < len(path) else set()
+        self._doubled = {(*parent, *names) for parent, names in children.items() if len(names) == 1}
+        for parent in sorted(children, key=len):
+            if not any(parent[:n] in self._splits for n in range(len(parent) + 1)):
+                with_folders = {name for name in children[parent] if (*parent, name) in nested}
+                self._splits |= {
+                    (*parent, name) for name in self._splits_among(children[parent], with_folders)
+                }
+
+    def _splits_among(self, siblings: Counter[str], with_folders: set[str]) -> list[str]:
+        """ "train" is also a vehicle, and `test_tube` is a class of many datasets."""
+        named = [name for name in siblings if words.split_kind(name)]
+        beside = [
+            name for name in siblings if name not in named and words.SIDE_SPLITS & set(words.words(name))
+        ]
+        kinds = {words.split_kind(name) for name in named}
+        plainly = all(map(words.is_only_split, named))
+        if len(named) + len(beside) == len(siblings):
+            return named + beside if len(kinds) > 1 or plainly or beside else []
+        mostly = sum(siblings[name] for name in named + beside) >= _MOSTLY * siblings.total()
+        if len(kinds) > 1 and (mostly or (plainly and ("val" in kinds or with_folders.issuperset(named)))):
+            return (
+                named
+                + beside
+                + [
+                    name
+                    for name in with_folders
+                    if name not in named + beside and with_folders.issuperset(named)
+                ]
+            )
+        if plainly and mostly and with_folders.issuperset(named):
+            return named + beside
+        if len(kinds) > 1 and plainly:
+            self.notes.append(
+                f"The folders {' and '.join(named)} stand among others, and were taken for classes, not "
+                "splits. "
+                "If that is wrong, leave out the others with --exclude."
+            )
+        return []
+
+    def _by_shape(self) -> None:
+        """A few folders that hold the same subfolders, such as `fold_a/cat` and `fold_b/cat`."""
+        top = common_start(path for path, _ in self._paths())
+        inside: dict[str, set[str]] = defaultdict(set)
+        for path, _ in self._paths():
+            if len(path) < len(top) + 2 or len(inside) > 20:
+                return
+            inside[path[len(top)]].add(path[len(top) + 1])
+        every = set().union(*inside.values())
+        if (
+            len(inside) < 2
+            or len(inside) > len(every)
+            or any(words.is_plain(n) or not words.words(n) for n in every)
+        ):
+            return
+        if (
+            all(len(names) >= _MOSTLY * len(every) for names in inside.values())
+            and len(set(map(words.shape, every))) > 1
+        ):
+            self._splits = {(*top, name) for name in inside}
+            self.notes.append(
+                f"The folders {', '.join(sorted(inside)[:4])} hold the same subfolders, so they were "
+                "taken for "
+                "splits. If they are the classes, pass --class-level 1."
+            )
+
+
+def common_start(paths: Iterator[Path]) -> Path:
+    common: Path | None = None
+    for path in filter(None, paths):
+        common = path if common is None else common
+        while path[: len(common)] != common:
+            common = common[:-1]
+    return common or ()
+
+
+def split_of(by_folder: str | None, by_archive: str | None, by_lists: Sequence[str]) -> str | None:
+    """A list may carve val out of the train folder. Raises ValueError where two lists disagree."""
+    split = by_folder or by_archive
+    if by_folder and by_archive and words.split_kind(by_folder) == words.split_kind(by_archive):
+        split = by_archive if by_archive in by_folder else by_folder  # `val_images.tar` is the split val
+    if not by_lists:
+        return split
+    narrow = [name for name in by_lists if words.split_kind(name) != "trainval"]
+    kinds = {words.split_kind(name) for name in narrow}
+    if split and (not kinds or words.split_kind(split) in kinds):
+        return split
+    if len(kinds) > 1:
+        raise ValueError(" and ".join(sorted(set(narrow))[:4]))
+    return min(narrow or by_lists, key=lambda name: (len(name), name))
