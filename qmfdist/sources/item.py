@@ -1,6 +1,7 @@
 """One image of a source, and what can go wrong with it."""
 
 import os
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
 from qmfdist.errors import QmfdistError
@@ -56,7 +57,7 @@ class Item(NamedTuple):
         if self.split is None and not self.parts:
             return ""
         parts = [(name, how, what[:4] if how in FILE_KINDS else what) for name, how, what in self.parts]
-        return ascii((self.split, parts))
+        return ascii((self.split, sorted(parts, key=itemgetter(0))))
 
 
 class Entry(NamedTuple):

@@ -92,7 +92,7 @@ class ClassFolders:
         alone = () if next(self._paths(), None) else self._wrapping[-1:]
 
         def tag(folder: str) -> str | None:
-            path = self.path(folder) or alone
+            path = self.path(folder) or (alone if self._telling(folder) else ())
             if not path or whole:
                 return "/".join(path) or None
             return path[min(level, len(path)) - 1] if level > 0 else path[max(level, -len(path))]
@@ -115,13 +115,7 @@ class ClassFolders:
                 lambda folder: "/".join(self.path(folder)[1:]) or None, "the folders under each letter"
             )
         if cause := self._not_classes(top, signs):
-            shown = ", ".join(sorted(top)[:3]) + ", …" * (len(top) > 3)
-            return Guess(
-                note=(
-                    f"The folders {shown} were not taken for classes, since {cause}. If they are, pass "
-                    "--class-level 1."
-                )
-            )
+            return _doubted(top, cause)
         return self._nested(top, signs) or self._first_level(top, signs)
 
     def _by_wnids(self, signs: Signs) -> Guess | None:
@@ -151,6 +145,7 @@ class ClassFolders:
     def _one_folder(self, signs: Signs) -> Guess:
         """An archive is usually wrapped in a folder, and so is a dataset with fields. It names no class."""
         name = self._wrapping[-1] if self._wrapping else ""
+        inside = sum(count for folder, count in self._counts.items() if self._telling(folder))
         own = all(folder.rstrip("/").endswith(name) for folder in self._counts if self._telling(folder))
         if (
             not name
@@ -161,6 +156,8 @@ class ClassFolders:
             or words.split_kind(name)
         ):
             return Guess()
+        if 2 * inside <= sum(self._counts.values()):
+            return _doubted([name], "most images lie beside them")
         return Guess(
             lambda folder: name if self._telling(folder) else None, "the one folder", as_image_folder=True
         )
@@ -281,3 +278,13 @@ class ClassFolders:
             else None
         )
         return Guess(self.at_level(1), "folders", note, as_image_folder=True, without_images=sorted(empty))
+
+
+def _doubted(names: Collection[str], cause: str) -> Guess:
+    shown = ", ".join(sorted(names)[:3]) + ", …" * (len(names) > 3)
+    return Guess(
+        note=(
+            f"These folders were not taken for classes, since {cause}: {shown}. If they are, pass "
+            "--class-level 1."
+        )
+    )

@@ -103,8 +103,6 @@ def _key(name: str) -> tuple[str, str, str]:
 
 
 def _partners(stems: Stems, probe: Entry, series: int) -> list[Partner]:
-    if match := stems.beside(probe.name, series) or stems.elsewhere(probe.name, series):
-        return list(match.partners) if len(match.partners) <= 4 else []
     folder, stem, _ = split_name(probe.name)
     if stem.isalpha() and words.names_masks(stem):
         others = [
@@ -113,6 +111,8 @@ def _partners(stems: Stems, probe: Entry, series: int) -> list[Partner]:
             if not words.names_masks(split_name(each.name)[1])
         ]
         return others if len(others) == 1 else []
+    if match := stems.beside(probe.name, series) or stems.elsewhere(probe.name, series):
+        return list(match.partners) if len(match.partners) <= 4 else []
     return []
 
 

@@ -57,7 +57,19 @@ class SplitFolders:
                 if path[:n] in parents:
                     children[path[:n]][path[n]] += count
                     nested |= {path[: n + 1]} if n + 1 < len(path) else set()
-        self._doubled = {(*parent, *names) for parent, names in children.items() if len(names) == 1}
+        # `train/train` may also be the class of that name, which the other splits then have too.
+        only_children = {
+            (*parent, *names) for parent, names in children.items() if len(names) == 1 and parent
+        }
+        self._doubled = {
+            path
+            for path in only_children
+            if not any(
+                path[-1] in children.get((*path[:-2], other), ())
+                for other in children.get(path[:-2], ())
+                if other != path[-2]
+            )
+        }
         for parent in sorted(children, key=len):
             if not any(parent[:n] in self._splits for n in range(len(parent) + 1)):
                 with_folders = {name for name in children[parent] if (*parent, name) in nested}
