@@ -64,7 +64,10 @@ def tidy(path: str) -> str:
 
 
 def to_bytes(name: str) -> bytes:
-    return name.encode("utf-8", "surrogateescape")
+    try:
+        return name.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:  # JSON can spell half a character
+        return name.encode("utf-8", "backslashreplace")
 
 
 def from_bytes(name: bytes) -> str:

@@ -11,6 +11,8 @@ _KINDS = {"valid": "val", "eval": "val"}
 SIDE_SPLITS = {"dev", "extra", "unlabeled", "unlabelled", "holdout", "pred", "query", "gallery", "challenge"}
 """Words that name a split only beside one that is plainly so."""
 IMAGE_FOLDERS = {"image", "images", "img", "imgs", "jpegimages"}
+ILLUSTRATIONS = {"asset", "assets", "doc", "docs", "example", "examples", "fig", "figs", "figures", "media"}
+ILLUSTRATIONS |= {"preview", "previews", "resources", "sample", "samples", "static"}
 _PLAIN = IMAGE_FOLDERS | {
     "data",
     "dataset",
@@ -27,6 +29,10 @@ _MASK = re.compile(
     r"(mask|seg|segmentation|segmap|annot|annotation|ann|label|labelid|gt|groundtruth|truth|trimap|matte"
     r"|depth|disp|disparity|instance|panoptic|semantic|manual)s?|normals"
 )
+VERSIONS = re.compile(
+    r"hr|lr|input|target|gt|left|right|noisy|clean|source|rgb|ir|output|low|high|blur|sharp"
+)
+"""Words for folders that hold the same scenes in another form."""
 _DIGITS = re.compile(r"\d+")
 
 

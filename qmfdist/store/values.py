@@ -23,7 +23,7 @@ class Value(NamedTuple):
     def of(cls, cell: object) -> "Value":
         """A table's cell. What JSON cannot hold, such as a date, becomes its text."""
         if isinstance(cell, str):
-            return cls(TEXT, cell.encode("utf-8", "surrogateescape"))
+            return cls(TEXT, cell.encode("utf-8", "surrogatepass"))
         if isinstance(cell, bytes):
             return cls(BYTES, cell)
         binary = False
@@ -38,7 +38,7 @@ class Value(NamedTuple):
 
     def read(self) -> Any:
         if self.kind == TEXT:
-            return text_of(self.data) if self.file else self.data.decode("utf-8", "surrogateescape")
+            return text_of(self.data) if self.file else self.data.decode("utf-8", "surrogatepass")
         if self.kind == JSON:
             return json.loads(self.data)
         if self.kind == JSON_WITH_BYTES:

@@ -114,7 +114,8 @@ def _children(folder: Location, any_name: bool) -> list[Location]:
         wanted = [
             name
             for name in found
-            if words.IMAGE_FOLDERS & set(words.words(name)) or words.is_only_split(name)
+            if (len(words.words(name)) <= 2 and words.IMAGE_FOLDERS & set(words.words(name)))
+            or words.is_only_split(name)
         ]
         return [folder / name for name in (found if any_name and len(found) <= _MOST_FOLDERS else wanted)]
     return []

@@ -1,5 +1,6 @@
 """Finds the tables and the lists of classes among the files that belong to no image."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -15,7 +16,7 @@ from qmfdist.sources.plan.leftovers import LARGEST_ATTACHMENT, is_hidden
 from qmfdist.sources.plan.stems import split_name
 from qmfdist.sources.tables.labelmap import LabelMap, read_label_map
 from qmfdist.sources.tables.opening import HoldsImages, TableFile
-from qmfdist.sources.tables.rows import NAME_HEADS, SAMPLE, plain
+from qmfdist.sources.tables.rows import SAMPLE, plain
 from qmfdist.sources.tables.sheet import Sheet
 from qmfdist.sources.tables.text import Member
 from qmfdist.storage.failures import StorageError
@@ -35,6 +36,7 @@ _CLASS_LISTS = {
     "names",
 }
 _CLASS_LISTS |= {"synsets", "wnids"}
+_ID_HEADS = re.compile(r"(image|img|file|photo|sample|id|name|path|key|code|number|no)+s?")
 _TRIES = 3
 """After this many files of one series have proved to be no tables, the rest are not tried."""
 _MOST_FAILURES = 300
@@ -140,10 +142,10 @@ def _names_images(sheet: Sheet, is_image: Callable[[str], bool]) -> bool:
     sample = list(islice(sheet.records, SAMPLE))
     sheet.records = chain(sample, sheet.records)
     cells = [without_counter(record.name or "") for record in sample]
-    if all(cell.isdecimal() and cell == str(int(cell[:18])) for cell in cells) and len(sheet.columns) > 1:
+    if all(re.fullmatch(r"0|[1-9]\d{0,3}", cell) for cell in cells) and len(sheet.columns) > 1:
         # Such numbers are as likely ids of classes, or of rows, as the stems of 1.jpg and 2.jpg.
         others = {plain(column) for column in sheet.columns if column != sheet.name}
-        is_id = sheet.headed and NAME_HEADS.fullmatch(plain(sheet.name or ""))
+        is_id = sheet.headed and _ID_HEADS.fullmatch(plain(sheet.name or ""))
         if (
             not is_id
             or (_CLASS_LISTS - {"label", "labels"}) & set(words.words(str(sheet.where).rpartition("/")[2]))

@@ -2,54 +2,15 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 from qmfdist.sources import imagenet, words
-from qmfdist.sources.plan.splits import Path, SplitFolders, common_start
+from qmfdist.sources.plan.doubts import DATE, IMAGE_FOLDERS, SHARD, Signs, stray_folders, why_not_classes
+from qmfdist.sources.plan.splits import Path, SplitFolders, common_start, path_of
 
 WNID = re.compile(r"(?<![A-Za-z0-9])n\d{8}(?![A-Za-z0-9])")
 OWN_FOLDER = -1
-_SHARD = re.compile(
-    r"(part|shard|batch|chunk|folder|dir|images?|imgs?|archive|download|page|vol|data)s?[-_ .]?\d+",
-    re.IGNORECASE,
-)
-_DATE = re.compile(r"(19|20)\d\d([-_.]?(0[1-9]|1[0-2])([-_.]?[0-3]\d)?)?")
-_VERSIONS = {
-    "hr",
-    "lr",
-    "input",
-    "target",
-    "gt",
-    "left",
-    "right",
-    "noisy",
-    "clean",
-    "source",
-    "rgb",
-    "ir",
-    "output",
-}
-_IMAGE_FOLDERS = words.IMAGE_FOLDERS - {"image"}
-
-
-@dataclass(frozen=True)
-class Signs:
-    """What else is known of the images."""
-
-    first_files: Mapping[str, str]
-    """The name of one image in each of the first folders."""
-    empty_folders: Collection[str]
-    root_names: Sequence[str]
-    packed: bool
-    captioned: bool
-    """Nearly every image has a file of its own beside it, or a caption."""
-    annotated: bool
-    """Nearly every image has regions in a table, or a mask in a tree that repeats its folders."""
-    has_fields: bool
-    listed_classes: Sequence[Collection[str]]
-    """The names in each list of classes that the source holds."""
 
 
 @dataclass
@@ -69,11 +30,32 @@ class ClassFolders:
     """Folders that only wrap the dataset (`pets/cat`), split it or say `images` are passed over."""
 
     def __init__(self, counts: Mapping[str, int], splits: SplitFolders) -> None:
-        self._counts, self._splits = counts, splits
-        self._wrapping = common_start(self._telling(folder) for folder in counts)
+        self._splits = splits
+        self._strays = stray_folders(counts, splits)
+        self._counts = (
+            {folder: count for folder, count in counts.items() if folder not in self._strays}
+            if self._strays
+            else counts
+        )
+        parents = Counter(path_of(folder)[:-1] for folder in self._counts if _ends_in_images(folder))
+        siblings = {
+            path[:-1]
+            for folder in (self._counts if parents else ())
+            if (path := path_of(folder))
+            and path[:-1] in parents
+            and not _ends_in_images(folder)
+            and not words.split_kind(path[-1])
+        }
+        self._called_images = {
+            folder for folder in self._counts if _ends_in_images(folder) and path_of(folder)[:-1] in siblings
+        }
+        """Folders such as `images` that stand beside others, and so may be a class."""
+        self._wrapping = common_start(self._telling(folder) for folder in self._counts)
 
     def _telling(self, folder: str) -> Path:
-        return tuple(part for part in self._splits.divide(folder)[1] if part.lower() not in _IMAGE_FOLDERS)
+        path = () if folder in self._strays else self._splits.divide(folder)[1]
+        telling = tuple(part for part in path if part.lower() not in IMAGE_FOLDERS)
+        return (*telling, path[-1]) if folder in self._called_images else telling
 
     def path(self, folder: str) -> Path:
         """The folders that could name the class."""
@@ -114,7 +96,9 @@ class ClassFolders:
             return Guess(
                 lambda folder: "/".join(self.path(folder)[1:]) or None, "the folders under each letter"
             )
-        if cause := self._not_classes(top, signs):
+        firsts = {path[0]: file for folder, file in signs.first_files.items() if (path := self.path(folder))}
+        parent = self._wrapping[-1] if self._wrapping else ""
+        if cause := why_not_classes(top, signs, parent, firsts, self._mostly_outside(top)):
             return _doubted(top, cause)
         return self._nested(top, signs) or self._first_level(top, signs)
 
@@ -156,7 +140,7 @@ class ClassFolders:
             or words.split_kind(name)
         ):
             return Guess()
-        if 2 * inside <= sum(self._counts.values()):
+        if 2 * inside < sum(self._counts.values()):
             return _doubted([name], "most images lie beside them")
         return Guess(
             lambda folder: name if self._telling(folder) else None, "the one folder", as_image_folder=True
@@ -174,38 +158,6 @@ class ClassFolders:
             for p, _ in self._paths()
         )
 
-    def _not_classes(self, top: Counter[str], signs: Signs) -> str | None:
-        names = list(top)
-        shapes = set(map(words.shape, names))
-        numbers = sorted(int(name) for name in names if name.isdecimal() and name.isascii())
-        steps = {b - a for a, b in pairwise(numbers)} if len(numbers) == len(names) else set()
-        if self._mostly_outside(top):
-            return "most images lie beside them"
-        if all(map(_SHARD.fullmatch, names)) or (len(steps) == 1 and min(steps) >= 1000):
-            return "they are numbered like the parts of one dataset"
-        if any(set(names) <= set(listed) for listed in signs.listed_classes):
-            return None
-        if signs.captioned and len(numbers) == len(names):
-            return "they are numbered like shards, and each image has a caption"
-        if all(_DATE.fullmatch(name) and len(name) > 4 for name in names):
-            return "they are dates"
-        if self._are_hashes(names, signs):
-            return "they are the first letters of their files' hashes"
-        if (
-            {name.lower() for name in names} <= _VERSIONS
-            and len(set(top.values())) == 1
-            and self._same_files(signs)
-        ):
-            return (
-                "they hold versions of the same images; --field NAME=PATTERN makes one a field of the other"
-            )
-        numbered = len(shapes) == 1 and not re.match(
-            r"(class|label|category|c)?[-_ ]?#$", min(shapes), re.IGNORECASE
-        )
-        if signs.annotated or (numbered and signs.has_fields and set(top.values()) == {1}):
-            return "their images have masks or boxes, and such folders are usually scenes or sequences"
-        return None
-
     def _mostly_outside(self, top: Counter[str]) -> bool:
         """As in `images/` beside `docs/`. A split with no class folders at all does not count."""
         inside: Counter[str | None] = Counter()
@@ -218,25 +170,13 @@ class ClassFolders:
                 outside[split] += count
         return sum(outside[split] for split in inside) >= inside.total()
 
-    def _are_hashes(self, names: list[str], signs: Signs) -> bool:
-        files = [(path[0], file) for folder, file in signs.first_files.items() if (path := self.path(folder))]
-        return all(len(name) <= 3 for name in names) and all(
-            re.match(r"[0-9a-f]{16}", f) and f.startswith(p) for p, f in files
-        )
-
-    def _same_files(self, signs: Signs) -> bool:
-        """By the numbers that their first files start with: `0001.png` and `0001x2.png`."""
-        stems = (file.rpartition(".")[0] for file in signs.first_files.values())
-        numbers = Counter(re.split(r"(?<=\d)\D", stem)[0] for stem in stems)
-        return min(numbers.values()) > 1
-
     def _nested(self, top: Counter[str], signs: Signs) -> Guess | None:
         """Groups of classes, as `Fruit/Banana`, look like classes with subfolders, as `cat/2019`."""
         below: dict[str, set[Path]] = defaultdict(set)
         deep = 0
         for path, count in self._paths():
             if len(path) > 1 and not (
-                words.is_plain(path[-1]) or _DATE.fullmatch(path[1]) or _SHARD.fullmatch(path[1])
+                words.is_plain(path[-1]) or DATE.fullmatch(path[1]) or SHARD.fullmatch(path[1])
             ):
                 below[path[0]].add(path[1:])
                 deep += count
@@ -271,13 +211,24 @@ class ClassFolders:
         empty = {
             path[0] for folder in signs.empty_folders if len(path := self.path(folder)) == 1
         } - top.keys()
-        empty = {name for name in empty if not (words.is_plain(name) or words.split_kind(name))}
-        note = (
-            f"Empty folders keep their labels, as in the other splits: {', '.join(sorted(empty)[:5])}."
-            if empty
-            else None
-        )
-        return Guess(self.at_level(1), "folders", note, as_image_folder=True, without_images=sorted(empty))
+        names = sorted(name for name in empty if not (words.is_plain(name) or words.split_kind(name)))
+        shown = ", ".join(names[:5])
+        guess = Guess(self.at_level(1), "folders", as_image_folder=True)
+        if names and (self._splits.kinds or any(map(words.split_kind, signs.root_names))):
+            guess.without_images, guess.note = (
+                names,
+                f"Empty folders keep their labels, as in the other splits: {shown}.",
+            )
+        elif names:
+            guess.note = (
+                f"Empty folders got no label: {shown}. If they are classes, list all classes in a "
+                "--label-map."
+            )
+        return guess
+
+
+def _ends_in_images(folder: str) -> bool:
+    return folder.rstrip("/").rpartition("/")[2].lower() in IMAGE_FOLDERS
 
 
 def _doubted(names: Collection[str], cause: str) -> Guess:

@@ -22,8 +22,7 @@ CREATE TABLE other (name BLOB PRIMARY KEY, content BLOB, times INT) WITHOUT ROWI
 CREATE TABLE renamed (stem BLOB, new BLOB);
 CREATE INDEX by_stem ON renamed (stem);
 """
-_ILLUSTRATIONS = {"asset", "assets", "doc", "docs", "example", "examples", "fig", "figs", "figures", "media"}
-_ILLUSTRATIONS |= {"preview", "previews", "resources", "sample", "samples", "static", *words.IMAGE_FOLDERS}
+_ILLUSTRATIONS = words.ILLUSTRATIONS | words.IMAGE_FOLDERS
 _PROBED = 4
 _LARGEST_PROBED = 64 << 20
 

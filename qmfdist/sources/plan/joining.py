@@ -22,7 +22,7 @@ _SCHEMA = """
 CREATE TABLE cell (position INT, sheet INT, line INT, fit INT, cells BLOB,
     PRIMARY KEY (position, sheet, line)) WITHOUT ROWID
 """
-_NUMBER = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d+)?([eE][+-]?\d{1,2})?")
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d+)?([eE][+-]?\d{1,2})?|(NaN|nan|-?inf)")
 _MOST_VALUES = 200_000
 _LONGEST_VALUE = 400
 _PLAIN_NAME = {
@@ -100,6 +100,9 @@ class Table:
     ambiguous: int = 0
     fields: dict[str, str] = field(default_factory=dict)
     """The field that each of its columns becomes."""
+    constant: dict[str, Any] = field(default_factory=dict)
+    """The columns that have one value in all rows."""
+    is_placeholder: bool = False
 
     @cached_property
     def stem(self) -> str:
@@ -113,6 +116,10 @@ class Table:
     def subject(self) -> str:
         """Its name without the split: `aeroplane` for `aeroplane_train.txt`, nothing for `labels.txt`."""
         rest = words.without_split(self.stem)
+        if (
+            sum(bool(words.split_kind(word)) for word in words.words(self.stem)) > 1
+        ):  # VOC has a class `train`
+            rest = words.words(self.stem)[0]
         return "" if set(words.words(rest)) <= _PLAIN_NAME else rest
 
     def column_of(self, name: str) -> str:
@@ -160,6 +167,12 @@ class Joining:
             fit, found = self._find(table, record, folder)
             if len(found) == 1:
                 table.matched += 1
+                if table.matched == 1:
+                    table.constant = dict(record.cells)
+                elif table.constant:
+                    table.constant = {
+                        c: cell for c, cell in table.constant.items() if record.cells.get(c) == cell
+                    }
                 for column in record.cells:
                     table.fields.setdefault(column, column)
                 yield found[0][0], number, count, fit, marshal.dumps(record.cells)
@@ -189,7 +202,14 @@ class Joining:
     def finish(self) -> None:
         """Name the fields, and learn what each column holds."""
         kinds = {table.subject for table in self.tables if ANNOTATIONS in table.fields}
+        varied = {column for table in self.tables for column in table.fields if column not in table.constant}
         for table in self.tables:
+            # A sample submission gives every test image one label.
+            uniform = table.matched > 1 and table.constant.keys() == table.fields.keys()
+            in_root = (
+                "/" not in table.name and not table.given and words.split_kind(table.stem) in (None, "test")
+            )
+            table.is_placeholder = uniform and in_root and bool(varied & table.fields.keys())
             for column in table.fields:
                 name = table.fields[column] = self._field_name(table, column, len(kinds) > 1)
                 shared = self.columns.setdefault(name, Column(name))
@@ -206,13 +226,13 @@ class Joining:
         elif not table.sheet.headed and table.subject and not table.given:
             name = table.subject + column.removeprefix("column") * (len(table.sheet.columns) > 2)
         name = name.replace("/", "_")
-        return f"{table.stem}.{name}" if name in self._taken else name
+        return f"{table.stem}.{name}" if name in self._taken or table.is_placeholder else name
 
     def _learn(self, column: Column, cells: list[Any], position: int) -> None:
         column.rows += 1
         if column.number:
             numbers = [_NUMBER.fullmatch(cell) for cell in cells if cell is not None]
-            whole = all(number and not (number[2] or number[3]) for number in numbers)
+            whole = all(number and number.lastindex == 1 for number in numbers)
             column.number = column.number if whole else float if all(numbers) else None
         if column.values is not None:
             text = label_text(cells[0], column.name)

@@ -1,23 +1,23 @@
 """Gives each image the files that belong to it: side-cars, masks, and files in parallel folders."""
 
 import marshal
-import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
+from functools import cached_property
 from itertools import chain, groupby, tee
 from operator import itemgetter
-from typing import Any
 
 from qmfdist.errors import QmfdistError
 from qmfdist.sources import names, words
 from qmfdist.sources.containers.reader import read_items
-from qmfdist.sources.containers.tars import LONGEST_LABEL, parse_cls
-from qmfdist.sources.item import FILE_KINDS, Entry, Part
+from qmfdist.sources.containers.tars import LONGEST_LABEL
+from qmfdist.sources.item import FILE_KINDS, Entry
 from qmfdist.sources.patterns import compile_pattern, matcher
 from qmfdist.sources.plan.inventory import Inventory
 from qmfdist.sources.plan.leftovers import LARGEST_ATTACHMENT, is_hidden
-from qmfdist.sources.plan.masks import Catalogue
+from qmfdist.sources.plan.masks import Catalogue, Looker
+from qmfdist.sources.plan.roles import Role, differing, name_roles, with_files
 from qmfdist.sources.plan.stems import Match, Stems, split_name
 from qmfdist.sources.reading import Reading
 from qmfdist.storage import scratch
@@ -25,28 +25,7 @@ from qmfdist.storage import scratch
 _SCHEMA = """
 CREATE TABLE part (position INT, role INT, file BLOB, PRIMARY KEY (position, role)) WITHOUT ROWID
 """
-_TEXT = {
-    "txt",
-    "text",
-    "cap",
-    "caption",
-    "captions",
-    "tags",
-    "prompt",
-    "cls",
-    "label",
-    "xml",
-    "html",
-    "csv",
-    "tsv",
-}
-_TEXT |= {"md", "yaml", "yml", "toml", "ini", "pts", "xmp", "svg", "jsonl", "url"}
 _MOST_ROLES = 256
-CLS = "cls"
-"""The kind of a part that marks a field as the label's file. It never reaches a listing."""
-
-_Role = tuple[tuple[str, ...], str]
-"""What a file is to its image: the folders in which their paths differ, and the tail of its name."""
 
 
 class Pairing:
@@ -56,9 +35,11 @@ class Pairing:
         self._inventory, self._reading = inventory, reading
         self._excluded, self._included = matcher(reading.exclude), matcher(reading.include)
         self._masks: set[int] = set()
-        self._roles: dict[_Role, int] = {}
+        self._roles: dict[Role, int] = {}
         self._named: dict[int, str] = {}
         self._examples: dict[int, str] = {}
+        self._lone: dict[Role, Entry] = {}
+        """Roles that one file has, by a loose match: more likely chance."""
         self._bare_names: Counter[str] = Counter()
         self._matched_patterns: set[str] = set()
         self._image_folders: set[str] = set()
@@ -66,7 +47,7 @@ class Pairing:
         self.notes: list[str] = []
         self.fields: dict[str, str] = {}
         """Where each field's files are."""
-        self.mirrored_masks = self.side_cars = 0
+        self.masks = self.mirrored_masks = self.side_cars = 0
         self.cls_in_archives = False
 
         self._catalogue = Catalogue(filter(self._is_free, inventory.images()))
@@ -122,12 +103,19 @@ class Pairing:
     def _find_masks(self) -> None:
         images, options = self._inventory.images, self._inventory.found.root.options
         if self._catalogue.may_have_masks:
-            self._masks = self._catalogue.masks(
-                self._stems, images, options, self._reading.class_level is not None
+            found = self._catalogue.masks(
+                self._stems, Looker(images, options), self._reading.class_level is not None
             )
+            self._masks = set(found)
+            if example := next(filter(None, found.values()), None):
+                self.notes.append(
+                    f"Files such as {example} were taken for masks, by their stems and their pixels. If "
+                    "they are "
+                    "samples, pass --class-level 1."
+                )
         wanted = (image for image in images() if self._is_sample(image) and not self._cause(image.name, True))
         if self._masks and self._reading.include and not any(wanted):  # the user asks for these very files
-            self._masks = set()
+            self._masks, self.notes = set(), []
         self._stems.forget(self._masks)
         for folder in {image.name.rpartition("/")[0] for image in images() if self._is_sample(image)}:
             self._image_folders.update(folder.split("/"))
@@ -147,6 +135,9 @@ class Pairing:
             elif not self._pair(file):
                 self.rest.append(file)
                 strays += [file.name] * (file.role == "image" and not strays)
+        for role, file in self._lone.items() if self._inventory.readable > 2 else ():
+            self._db.execute("DELETE FROM part WHERE role = ?", (self._roles.pop(role),))
+            self.rest.append(file)
         if strays:
             self.notes.append(f"Masks that fit no one image, such as {strays[0]}, are kept as attachments.")
 
@@ -176,17 +167,21 @@ class Pairing:
         ):
             return False
         folder, image_folder = file.name.rpartition("/")[0], match.partners[0].name.rpartition("/")[0]
-        role = ((claim[0],), "") if claim else (_differing(folder, image_folder), match.tail)
+        role = ((claim[0],), "") if claim else (differing(folder, image_folder), match.tail)
         if role not in self._roles:
             if len(self._roles) == _MOST_ROLES:
                 return False
             self._roles[role] = len(self._roles)
             self._named |= {self._roles[role]: claim[0]} if claim else {}
             self._examples[self._roles[role]] = file.name
+            self._lone |= {role: file} if not claim and match.is_loose(file.name) else {}
+        else:
+            self._lone.pop(role, None)
         content = marshal.dumps((*file.item()[:6], file.parts[0][2] if file.parts else None))
         rows = [(partner.position, self._roles[role], content) for partner in match.partners]
         if not self._db.executemany("INSERT OR IGNORE INTO part VALUES (?, ?, ?)", rows).rowcount:
             return False
+        self.masks += len(rows) if file.role == "image" else 0
         if folder == image_folder:
             self.side_cars += not file.parts
         elif file.role == "image":
@@ -198,16 +193,11 @@ class Pairing:
         if match := self._stems.beside(file.name, more_keys=keys):
             return match
         folder, stem, extension = split_name(file.name)
-        if match := self._stems.elsewhere(file.name, more_keys=keys):
-            theirs = match.partners[0].name.rpartition("/")[0]
-            # `labels/cat/1.txt` is not of `images/dog/1.jpg`, and `0.json` is not of `0/0.jpg`.
-            shared = self._image_folders.intersection(folder.split("/")) - {""}
-            fits = shared <= set(theirs.split("/")) and not f"{theirs}/".startswith(
-                f"{folder}/" if folder else ""
-            )
-            own_folder = folder.rpartition("/")[2] in self._image_folders and not _differing(folder, theirs)
-            if len(match.partners) == 1 and (claim or (fits and not own_folder)):
-                return match
+        match = self._stems.elsewhere(file.name, more_keys=keys)
+        if not match and (claim or file.role == "image"):
+            match = self._by_numbers.numbered(file.name)
+        if match and _one_scene(match) and (claim or self._may_hold(folder, match.partners[0].name)):
+            return match
         recurs = self._bare_names[f"{stem}.{extension}"] > 1
         if (
             folder
@@ -217,8 +207,25 @@ class Pairing:
             return Match(alone, f"{stem}.{extension}".rstrip("."))
         return None
 
+    @cached_property
+    def _by_numbers(self) -> Stems:
+        images = enumerate(self._inventory.images())
+        return Stems(
+            ((position, each.name, 0) for position, each in images if self._is_sample(each)), by_numbers=True
+        )
+
+    def _may_hold(self, folder: str, image: str) -> bool:
+        """`labels/cat/1.txt` is not of `images/dog/1.jpg`, and `0.json` is not of `0/0.jpg`."""
+        theirs = image.rpartition("/")[0]
+        if folder == theirs:
+            return True
+        shared = self._image_folders.intersection(folder.split("/")) - {""}
+        is_above = not folder or theirs.startswith(f"{folder}/")
+        has_own_images = folder.rpartition("/")[2] in self._image_folders and not differing(folder, theirs)
+        return shared <= set(theirs.split("/")) and not (is_above or has_own_images)
+
     def _with_parts(self) -> Iterator[Entry]:
-        field_names = _field_names(self._roles) | self._named
+        field_names = name_roles(self._roles) | self._named
         for number, name in field_names.items():
             self.fields.setdefault(name, f"files such as {self._examples[number]}")
         groups = groupby(self._db.execute("SELECT * FROM part ORDER BY position, role"), itemgetter(0))
@@ -226,7 +233,7 @@ class Pairing:
         for position, image in enumerate(self._inventory.images()):
             if following and following[0] == position:
                 files = [(field_names[role], marshal.loads(content)) for _, role, content in following[1]]
-                image, following = _given(image, files), next(groups, None)
+                image, following = with_files(image, files), next(groups, None)
             if self._is_sample(image):
                 yield image
 
@@ -248,61 +255,8 @@ def _may_be_a_field(file: Entry) -> bool:
     return file.size <= LARGEST_ATTACHMENT and not (is_hidden(file.name) or names.archive_kind(file.name))
 
 
-def _differing(folder: str, image_folder: str) -> tuple[str, ...]:
-    if folder == image_folder:
-        return ()
-    theirs = set(image_folder.split("/"))
-    own = (
-        re.sub(r"[-_]?\d{3,}$", "", words.without_split(part))
-        for part in folder.split("/")
-        if part not in theirs
-    )
-    return tuple(filter(None, own))
-
-
-def _field_names(roles: dict[_Role, int]) -> dict[int, str]:
-    """A side-car is named by its tail, and a parallel folder by its name. Both, where one is not enough."""
-    spellings: list[Callable[[tuple[str, ...], str], str]] = [
-        lambda folders, tail: folders[-1] if folders else tail or "file",
-        lambda folders, tail: ".".join(folders) or tail or "file",
-        lambda folders, tail: (
-            tail if folders and tail.startswith(folders[-1]) else ".".join([*folders[-1:], tail])
-        ),
-        lambda folders, tail: ".".join([*folders, tail]),
-    ]
-    counts = [Counter(spell(*role) for role in roles) for spell in spellings]
-    return {
-        number: next(
-            (
-                spell(*role)
-                for spell, count in zip(spellings, counts, strict=True)
-                if count[spell(*role)] == 1
-            ),
-            spellings[-1](*role),
-        )
-        for role, number in roles.items()
-    }
-
-
-def _given(image: Entry, files: list[tuple[str, tuple[Any, ...]]]) -> Entry:
-    """The image with its files as parts. A `.cls` file also gives its tag, and keeps its bytes beside it."""
-    parts: list[Part] = [(field, _kind(file[0]), file[:6]) for field, file in files]
-    labels = {
-        field: file[6] for field, file in files if file[6] is not None and re.fullmatch(r"(\D*\.)?cls", field)
-    }
-    if len(labels) > 1 and "cls" not in labels:
-        raise QmfdistError(
-            f"{image.name} has several .cls files ({', '.join(labels)}); leave one with --exclude"
-        )
-    if labels:
-        field = "cls" if "cls" in labels else next(iter(labels))
-        parts.append((field, CLS, labels[field]))
-        image = image._replace(tag=parse_cls(labels[field]))
-    return image._replace(parts=(*image.parts, *parts))
-
-
-def _kind(name: str) -> str:
-    extension = split_name(name)[2]
-    if names.is_image(name) or extension == "npy":
-        return "array"
-    return "json" if extension in ("json", "geojson") else "text" if extension in _TEXT else "bytes"
+def _one_scene(match: Match) -> bool:
+    """One image, or its versions in sibling folders, as `A/1.png` and `B/1.png` share `label/1.png`."""
+    folders = [partner.name.rpartition("/")[0].rpartition("/") for partner in match.partners]
+    versions = all(name in ("A", "B") or words.VERSIONS.fullmatch(name.lower()) for _, _, name in folders)
+    return len(folders) == 1 or (versions and len({parent for parent, _, _ in folders}) == 1)

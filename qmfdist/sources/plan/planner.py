@@ -10,15 +10,18 @@ from qmfdist.sources import imagenet, names, words
 from qmfdist.sources.item import FILE_KINDS, LABEL_FILE, Entry, Part
 from qmfdist.sources.listing import Listing
 from qmfdist.sources.plan import labelling
+from qmfdist.sources.plan.doubts import Signs
 from qmfdist.sources.plan.finding import Finder
-from qmfdist.sources.plan.folders import ClassFolders, Guess, Signs
+from qmfdist.sources.plan.folders import ClassFolders, Guess
 from qmfdist.sources.plan.inventory import Inventory
 from qmfdist.sources.plan.joining import NOTHING, Joined, Joining, Table
-from qmfdist.sources.plan.labelling import Labelling, Weighing
+from qmfdist.sources.plan.labelling import Labelling
 from qmfdist.sources.plan.leftovers import attachments
-from qmfdist.sources.plan.pairing import CLS, Pairing
+from qmfdist.sources.plan.pairing import Pairing
+from qmfdist.sources.plan.roles import CLS
 from qmfdist.sources.plan.splits import SplitFolders, split_of
 from qmfdist.sources.plan.stated import StatedLabels
+from qmfdist.sources.plan.weighing import Weighing
 from qmfdist.sources.reading import Reading
 from qmfdist.sources.tables.coco import ANNOTATIONS, CATEGORY
 from qmfdist.sources.tables.labelmap import LabelMap
@@ -137,7 +140,7 @@ class Planner:
             return labelling.by_folders(guess, self._entries(), of_rows=True)
         if self._has_cls and self._pairing.cls_in_archives and not reading.label_column:
             return own
-        guess = folders.guess(self._signs()) if self._has_files else Guess()
+        guess = folders.guess(self._signs(ids)) if self._has_files else Guess()
         weighing = Weighing(
             self._samples,
             self._count,
@@ -154,7 +157,7 @@ class Planner:
         best = weighing.best(guess)
         return best if best.origin else labelling.by_file_names(self._entries) or best
 
-    def _signs(self) -> Signs:
+    def _signs(self, ids: LabelMap | None) -> Signs:
         found, pairing, columns = self._inventory.found, self._pairing, self._joining.columns
         stems = [names.archive_stem(file.name) for file in found.files] if found.kind == "file" else []
         most = _NEARLY_ALL * self._count
@@ -168,7 +171,7 @@ class Planner:
             empty -= {"/".join(path[:end]) for end in range(1, len(path) + 1)}
         listed = [
             [*each.classes, *(name.rpartition("/")[2] for name in each.classes)]
-            for each in self._finder.class_lists()
+            for each in (*self._finder.class_lists(), *([ids] if ids else []))
         ]
         return Signs(
             first_files=self._first_files,
@@ -177,6 +180,7 @@ class Planner:
             packed=bool(stems),
             captioned=max(pairing.side_cars, captions) >= most,
             annotated=max(pairing.mirrored_masks, regions) >= most,
+            masked=pairing.masks >= most,
             has_fields=bool(self._origins or columns),
             listed_classes=listed,
         )
@@ -188,17 +192,19 @@ class Planner:
         split_column = next((name for name, c in columns.items() if _holds_splits(name, c.values)), None)
         listed = self._inventory.found.listed
         own_list = [split] if listed and (split := words.split_word(listed.name.partition(".")[0])) else []
-        disputed = 0
+        disputed, with_folders = 0, self._splits.kinds
         for (entry, joined), tag in zip(self._samples(), chain(chosen.tags, repeat(None)), strict=False):
-            lists = (
-                own_list + [table.split for table in joined.tables if table.split]
-                if joined.tables
-                else own_list
-            )
+            by_folder = self._splits.divide(entry.folder)[0]
+            # `failed_test.txt` is about something else, and does not overrule a folder.
+            lists = own_list + [
+                t.split
+                for t in joined.tables
+                if t.split and not (t.subject and words.split_kind(by_folder or ""))
+            ]
             # A class may be called `freight_train`, and its archive too.
             by_archive = None if entry.split and isinstance(tag, str) and entry.split in tag else entry.split
             try:
-                split = split_of(self._splits.divide(entry.folder)[0], by_archive, lists)
+                split = split_of(by_folder, by_archive, lists, with_folders)
             except ValueError as error:
                 split, disputed, example = None, disputed + 1, f"{entry.name} is in {error}"
             if split_column in joined.cells:

@@ -1,7 +1,8 @@
 """Which folders are splits, and which split a sample is in."""
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import lru_cache
 
 from qmfdist.sources import words
@@ -20,9 +21,12 @@ class SplitFolders:
     def __init__(self, counts: Mapping[str, int], by_shape: bool) -> None:
         self._counts = counts
         self._splits: set[Path] = set()
+        self._nested: set[Path] = set()
         self.notes: list[str] = []
         self.divide = lru_cache(maxsize=256)(self._divide)
         self._by_names()
+        # `set/train/cat` beside `set/set/train/cat`: what is above the splits then names no class.
+        self._nested_copies = len({len(split) for split in self._splits}) > 1 and self._splits <= self._nested
         if by_shape and not self._splits:
             self._by_shape()
         self.divide.cache_clear()
@@ -41,7 +45,12 @@ class SplitFolders:
         doubled = (
             below[:1] == path[depth : depth + 1] and path[: depth + 2] in self._doubled
         )  # `train/train/cat`
-        return path[depth], path[:depth] + below[doubled:]
+        above = () if self._nested_copies else path[:depth]
+        return path[depth], above + below[doubled:]
+
+    @property
+    def kinds(self) -> set[str | None]:
+        return {words.split_kind(split[-1]) for split in self._splits}
 
     def _paths(self) -> Iterator[tuple[Path, int]]:
         return ((path_of(folder), count) for folder, count in self._counts.items())
@@ -51,12 +60,11 @@ class SplitFolders:
             path[:n] for path, _ in self._paths() for n, part in enumerate(path) if words.split_kind(part)
         }
         children: dict[Path, Counter[str]] = defaultdict(Counter)
-        nested: set[Path] = set()
         for path, count in self._paths() if parents else ():
             for n in range(len(path)):
                 if path[:n] in parents:
                     children[path[:n]][path[n]] += count
-                    nested |= {path[: n + 1]} if n + 1 < len(path) else set()
+                    self._nested |= {path[: n + 1]} if n + 1 < len(path) else set()
         # `train/train` may also be the class of that name, which the other splits then have too.
         only_children = {
             (*parent, *names) for parent, names in children.items() if len(names) == 1 and parent
@@ -72,9 +80,13 @@ class SplitFolders:
         }
         for parent in sorted(children, key=len):
             if not any(parent[:n] in self._splits for n in range(len(parent) + 1)):
-                with_folders = {name for name in children[parent] if (*parent, name) in nested}
+                with_folders = {name for name in children[parent] if (*parent, name) in self._nested}
+                holders = {
+                    name for name in with_folders if (*parent, name) in parents and not words.split_kind(name)
+                }
+                siblings = Counter({name: n for name, n in children[parent].items() if name not in holders})
                 self._splits |= {
-                    (*parent, name) for name in self._splits_among(children[parent], with_folders)
+                    (*parent, name) for name in self._splits_among(siblings, with_folders - holders)
                 }
 
     def _splits_among(self, siblings: Counter[str], with_folders: set[str]) -> list[str]:
@@ -86,7 +98,12 @@ class SplitFolders:
         kinds = {words.split_kind(name) for name in named}
         plainly = all(map(words.is_only_split, named))
         if len(named) + len(beside) == len(siblings):
-            return named + beside if len(kinds) > 1 or plainly or beside else []
+            rest = {
+                tuple(word for word in words.words(name) if len(word) > 1 and not words.split_kind(word))
+                for name in named
+            }
+            alike = len(rest) == 1 or "val" in kinds or with_folders.issuperset(named)
+            return named + beside if plainly or beside or (len(kinds) > 1 and alike) else []
         mostly = sum(siblings[name] for name in named + beside) >= _MOSTLY * siblings.total()
         if len(kinds) > 1 and (mostly or (plainly and ("val" in kinds or with_folders.issuperset(named)))):
             return (
@@ -113,20 +130,21 @@ class SplitFolders:
         top = common_start(path for path, _ in self._paths())
         inside: dict[str, set[str]] = defaultdict(set)
         for path, _ in self._paths():
-            if len(path) < len(top) + 2 or len(inside) > 20:
+            below = [part for part in path[len(top) + 1 :] if not words.is_plain(part)]
+            if not below or len(inside) > 20:
                 return
-            inside[path[len(top)]].add(path[len(top) + 1])
+            inside[path[len(top)]].add(below[0])
         every = set().union(*inside.values())
         if (
             len(inside) < 2
-            or len(inside) > len(every)
-            or any(words.is_plain(n) or not words.words(n) for n in every)
+            or len(every) < 2
+            or any(len(names) < _MOSTLY * len(every) for names in inside.values())
         ):
             return
-        if (
-            all(len(names) >= _MOSTLY * len(every) for names in inside.values())
-            and len(set(map(words.shape, every))) > 1
-        ):
+        # `cat/1` and `cat/2` are sessions, but `mnist/0` to `mnist/9` are classes.
+        is_a_series = len(set(map(words.shape, every))) == 1 and not ("0" in every and len(every) > 2)
+        in_a_series = len({re.sub(r"\d+$|[A-Z]$|(?<=[-_])[a-z]$", "", name) for name in inside}) == 1
+        if not is_a_series and (len(inside) <= len(every) or (in_a_series and all(map(words.words, inside)))):
             self._splits = {(*top, name) for name in inside}
             self.notes.append(
                 f"The folders {', '.join(sorted(inside)[:4])} hold the same subfolders, so they were "
@@ -144,8 +162,16 @@ def common_start(paths: Iterator[Path]) -> Path:
     return common or ()
 
 
-def split_of(by_folder: str | None, by_archive: str | None, by_lists: Sequence[str]) -> str | None:
-    """A list may carve val out of the train folder. Raises ValueError where two lists disagree."""
+def split_of(
+    by_folder: str | None,
+    by_archive: str | None,
+    by_lists: Sequence[str],
+    with_folders: Collection[str | None] = (),
+) -> str | None:
+    """A list may carve val out of the train folder, unless val is among the kinds `with_folders`.
+
+    Raises ValueError where two lists disagree.
+    """
     split = by_folder or by_archive
     if by_folder and by_archive and words.split_kind(by_folder) == words.split_kind(by_archive):
         split = by_archive if by_archive in by_folder else by_folder  # `val_images.tar` is the split val
@@ -153,7 +179,7 @@ def split_of(by_folder: str | None, by_archive: str | None, by_lists: Sequence[s
         return split
     narrow = [name for name in by_lists if words.split_kind(name) != "trainval"]
     kinds = {words.split_kind(name) for name in narrow}
-    if split and (not kinds or words.split_kind(split) in kinds):
+    if split and (kinds.issubset(with_folders) or words.split_kind(split) in kinds):
         return split
     if len(kinds) > 1:
         raise ValueError(" and ".join(sorted(set(narrow))[:4]))

@@ -31,6 +31,11 @@ class Match(NamedTuple):
     tail: str
     """What the file's name has after the stem that it shares: `txt`, or `seg.png`."""
 
+    def is_loose(self, name: str) -> bool:
+        """Whether the names share only a start, as `a.jpg` and `a_list.txt` do."""
+        stem, its_stem = split_name(name)[1], split_name(self.partners[0].name)[1]
+        return stem.startswith(its_stem) and stem[len(its_stem) : len(its_stem) + 1] in ("_", "-", " ")
+
 
 def split_name(name: str) -> tuple[str, str, str]:
     """The folder, the stem, and the extension in lower case without its dot."""
@@ -42,9 +47,12 @@ def split_name(name: str) -> tuple[str, str, str]:
 class Stems:
     """An index on disk of the images, each given with its position and the number of its series."""
 
-    def __init__(self, images: Iterable[tuple[int, str, int]]) -> None:
+    def __init__(self, images: Iterable[tuple[int, str, int]], by_numbers: bool = False) -> None:
+        """With `by_numbers`, it serves `numbered` alone."""
         self._db = scratch.database(_SCHEMA)
-        self._db.executemany("INSERT OR IGNORE INTO stem VALUES (?, ?, ?, ?, ?, ?, ?)", _rows(images))
+        self._db.executemany(
+            "INSERT OR IGNORE INTO stem VALUES (?, ?, ?, ?, ?, ?, ?)", _rows(images, by_numbers)
+        )
         self._indexed: set[str] = set()
 
     def close(self) -> None:
@@ -54,7 +62,9 @@ class Stems:
         if series:
             self._db.execute(f"DELETE FROM stem WHERE series IN ({', '.join(map(str, series))})")
 
-    def beside(self, name: str, not_series: int = -1, more_keys: Sequence[str] = ()) -> Match | None:
+    def beside(
+        self, name: str, not_series: Collection[int] = (), more_keys: Sequence[str] = ()
+    ) -> Match | None:
         """The images in the file's own folder."""
         folder, stem, extension = split_name(name)
         for key in (*more_keys, *_keys(stem)):
@@ -71,7 +81,9 @@ class Stems:
                 return Match(found, tail)
         return None
 
-    def elsewhere(self, name: str, not_series: int = -1, more_keys: Sequence[str] = ()) -> Match | None:
+    def elsewhere(
+        self, name: str, not_series: Collection[int] = (), more_keys: Sequence[str] = ()
+    ) -> Match | None:
         """The images of that stem in the folders that are most like the file's. Several may be so."""
         folder, stem, extension = split_name(name)
         for key in (*more_keys, *_keys(stem)):
@@ -84,11 +96,29 @@ class Stems:
                 return Match(best, _tail(stem, key, extension))
         return None
 
-    def in_folder(self, folder: str, not_series: int = -1) -> list[Partner]:
+    def numbered(self, name: str) -> Match | None:
+        """The image whose stem has the same numbers, as `img_7` has for `mask_007`."""
+        folder, stem, extension = split_name(name)
+        if not (key := _numbers(stem)):
+            return None
+        found = self._select("stem = ? AND folder = ?", (), key, folder) or self._select("stem = ?", (), key)
+        found = self._nearby(key, folder, ()) if len(found) > _MANY else found
+        own = words.words(stem)
+        places = [split_name(each.name) for each in found]
+        scores = [
+            (_likeness(folder, theirs), len(set(own) & set(words.words(its)))) for theirs, its, _ in places
+        ]
+        if not found or max(scores)[0] < 0 or scores.count(max(scores)) > 1:
+            return None
+        best = scores.index(max(scores))
+        rest = "_".join(word for word in own if word not in words.words(places[best][1]))
+        return Match([found[best]], ".".join(filter(None, [rest, extension])))
+
+    def in_folder(self, folder: str, not_series: Collection[int] = ()) -> list[Partner]:
         self._index("folder")
         return self._select("folder = ? AND whole", not_series, folder)
 
-    def _nearby(self, key: str, folder: str, not_series: int) -> list[Partner]:
+    def _nearby(self, key: str, folder: str, not_series: Collection[int]) -> list[Partner]:
         self._index("stem, leaf")
         parent, _, leaf = folder.rpartition("/")
         found = self._select("stem = ? AND leaf = ?", not_series, key, leaf, index="stem_leaf")
@@ -101,29 +131,35 @@ class Stems:
             self._db.execute(f"CREATE INDEX {columns.replace(', ', '_')} ON stem ({columns})")
             self._indexed.add(columns)
 
-    def _select(self, where: str, not_series: int, *values: str, index: str = "") -> list[Partner]:
+    def _select(
+        self, where: str, not_series: Collection[int], *values: str, index: str = ""
+    ) -> list[Partner]:
         table = f"stem INDEXED BY {index}" if index else "stem"
-        query = (
-            f"SELECT position, name, series, whole FROM {table} WHERE {where} AND series != ? LIMIT "
-            f"{_MANY + 1}"
-        )
-        rows = self._db.execute(query, (*map(names.to_bytes, values), not_series))
+        others = f" AND series NOT IN ({', '.join(map(str, not_series))})" if not_series else ""
+        query = f"SELECT position, name, series, whole FROM {table} WHERE {where}{others} LIMIT {_MANY + 1}"
+        rows = self._db.execute(query, [names.to_bytes(value) for value in values])
         return [
             Partner(position, names.from_bytes(name), series, whole) for position, name, series, whole in rows
         ]
 
 
-def _rows(images: Iterable[tuple[int, str, int]]) -> Iterator[tuple[object, ...]]:
+def _rows(images: Iterable[tuple[int, str, int]], by_numbers: bool) -> Iterator[tuple[object, ...]]:
     for position, name, series in images:
         folder, stem, _ = split_name(name)
         place, rest = (
             names.to_bytes(folder),
             (series, names.to_bytes(folder.rpartition("/")[2]), names.to_bytes(name)),
         )
-        yield names.to_bytes(stem), place, position, True, *rest
-        if tagged := _TAGGED.fullmatch(stem):  # `aachen_19_leftImg8bit`, or WebDataset's `key.left`
+        yield names.to_bytes(_numbers(stem) if by_numbers else stem), place, position, True, *rest
+        if not by_numbers and (
+            tagged := _TAGGED.fullmatch(stem)
+        ):  # `aachen_19_leftImg8bit`, or WebDataset's `key.left`
             for base in {tagged[1] or tagged[2], stem.partition(".")[0]}:
                 yield names.to_bytes(base), place, position, False, *rest
+
+
+def _numbers(stem: str) -> str:
+    return " ".join(number.lstrip("0") or "0" for number in re.findall(r"[0-9]+", stem))
 
 
 def _keys(stem: str) -> Iterator[str]:

@@ -40,16 +40,22 @@ def delimited(
 ) -> Iterator[Cells]:
     """The delimiter is the one with which most of the first lines name an image."""
 
+    numbered = sum(_NUMBERS_LAST.search(line[-200:]) is not None for line in head)
+
     def merit(delimiter: str) -> tuple[int, int, int, int]:
         rows = [[cell.strip() for cell in row] for _, row in _split(head, delimiter)]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         width, count = widths.most_common(1)[0] if widths else (0, 0)
-        if delimiter == _SPACES and (width < 3 or count < 0.9 * sum(line[0] != "#" for line in head)):
+        if delimiter == _SPACES and (
+            width < 3
+            or count < numbered
+            or numbered < max(0.9 * sum(line[0] != "#" for line in head) - 2, len(head) / 2)
+        ):
             return -1, 0, 0, 0
         found, named = (
             sum(len(r) > 1 and any(map(test, r)) for r in rows) for test in (is_image, names.is_image)
         )
-        return found, named, count, delimiter != _SPACE
+        return found, named, delimiter == _SPACES, count
 
     delimiter = max([*"\t,;|", _SPACE, *([] if format1 else [_SPACES])], key=merit)
     cells = _split(text.lines(), delimiter, text.location)
@@ -58,17 +64,25 @@ def delimited(
 
 def _split(lines: Iterable[str], delimiter: str, strictly_in: object = None) -> Iterator[Cells]:
     if delimiter.isspace() and delimiter != "\t":
-        yield from enumerate((split_spaces(line, delimiter == _SPACES) for line in lines), 1)
+        for number, line in enumerate(lines, 1):
+            cells = split_spaces(line, delimiter == _SPACES)
+            is_header = (
+                delimiter == _SPACES
+                and number <= 2
+                and not line.startswith("#")
+                and not _NUMBERS_LAST.search(line[-200:])
+            )
+            yield number, line.split() if is_header else cells
         return
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))  # a cell may hold a run-length mask
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    number = 1
     try:
         for row in reader:
-            if strictly_in and reader.line_num > line and row[-1].endswith("\n"):
+            if strictly_in and reader.line_num > number and row[-1].endswith("\n"):
                 raise csv.Error("a quote is never closed")
-            yield line, row
-            line = reader.line_num + 1
+            yield number, row
+            number = reader.line_num + 1
     except csv.Error as error:
         if strictly_in:
-            raise QmfdistError(f"{strictly_in}: line {line}: {error}") from None
+            raise QmfdistError(f"{strictly_in}: line {number}: {error}") from None

@@ -38,6 +38,11 @@ class Reader:
             return self._one_column(sample, cells, labels_alone)
         rows = [row for _, row in sample]
         start, header = self._header(rows)
+        lacks_one = header and all(len(row) == len(header) + 1 for row in rows[start:])
+        if (
+            lacks_one and not _headings(header)[0] and self._names_image(rows[-1][0])
+        ):  # as R and CelebA write it
+            header = ["", *header]
         columns = _column_names(header, max(map(len, [header, *rows[start:]])))
         sheet = self._sheet(columns, header, rows[start:])
         name = columns.index(sheet.name or "")

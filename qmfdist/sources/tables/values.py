@@ -110,7 +110,7 @@ def several_in_a_cell(values: Counter[str], heading: str) -> Callable[[str], lis
         )
         numbers = all(isinstance(tag, int) for tag in every)
         if (
-            2 * known > len(several)
+            (2 * known > len(several) and (plural or mark != " " or known > 1))
             or numbers
             or mark == "|"
             or (reordered and alone)

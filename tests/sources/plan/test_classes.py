@@ -31,6 +31,15 @@ def test_splits_share_one_list_of_classes(tmp_path):
         (["a/ant", "a/bee", "b/ant", "b/bee"], ["a", "a", "b", "b"], ["ant", "bee"] * 2),
         (["ant/images", "bee/images"], [None, None], ["ant", "bee"]),
         (["ant/2019", "ant/2020", "bee/2021"], [None] * 3, ["ant", "ant", "bee"]),
+        (["test_tube", "train"], [None, None], ["test_tube", "train"]),
+        (["x/train/ant", "x/x/train/bee", "x/x/val/ant"], ["train", "train", "val"], ["ant", "bee", "ant"]),
+        (["test/unknown", "train/ant", "train/bee"], ["test", "train", "train"], [None, "ant", "bee"]),
+        (
+            [f"fold{n}/{c}" for n in (1, 2, 3) for c in ("ant", "bee")],
+            [f"fold{n}" for n in (1, 1, 2, 2, 3, 3)],
+            ["ant", "bee"] * 3,
+        ),
+        (["1000", "2000", "3000"], [None] * 3, ["1000", "2000", "3000"]),
         (["0", "1"], [None, None], ["0", "1"]),
         (["00000", "00001"], [None, None], ["00000", "00001"]),
         (["a/abbey", "a/arena/hockey", "b/barn"], [None] * 3, ["abbey", "arena/hockey", "barn"]),
@@ -45,11 +54,14 @@ def test_folders_that_are_plain_to_read(tmp_path, folders, splits, classes):
     ("files", "cause"),
     [
         (tree("part1", "part2"), "parts of one dataset"),
+        (tree("HAM_images_part_1", "HAM_images_part_2"), "parts of one dataset"),
+        (tree("100CANON", "101CANON"), "parts of one dataset"),
+        (tree("patient01", "patient02"), "patients or recordings"),
         (tree("00000", "01000", "02000"), "parts of one dataset"),
         (tree("2021-03-04", "2021-03-05"), "dates"),
         (["0a/0a12345678901234ff.jpg", "b7/b712345678901234ff.jpg"], "hashes"),
         (["HR/0001.png", "LR/0001x2.png"], "--field"),
-        ([*tree("images"), "docs/figure.jpg"], "beside them"),
+        ([*tree("images"), "thumbs/1.jpg"], "only one of them"),
         (
             tree("Birds/crow", "Birds/wren", "Trees/oak"),
             "2 such as Birds (--class-level 1), or the 3 such as",
@@ -69,7 +81,7 @@ def test_folders_that_are_plain_to_read(tmp_path, folders, splits, classes):
 def test_doubtful_folders_give_no_class_and_say_what_settles_it(tmp_path, files, cause):
     plan = Plan(dataset(tmp_path, files))
     assert plan.unlabelled and cause in plan.notes and "--class-level 1" in plan.notes
-    assert None not in Plan(tmp_path, class_level=1).labels or "beside" in cause
+    assert None not in Plan(tmp_path, class_level=1).labels
 
 
 def test_a_class_level_settles_nested_folders(tmp_path):
@@ -275,3 +287,37 @@ def test_an_added_source_that_numbers_its_classes_otherwise(tmp_path):
 def test_options_that_make_no_sense(options):
     with pytest.raises(UsageError):
         Source.parse("photos", **options)
+
+
+def test_a_table_of_one_label_for_every_test_image_is_a_placeholder(tmp_path):
+    tables = {
+        "train.csv": ["id,label", "a.jpg,0", "b.jpg,1"],
+        "sample.csv": ["id,label", "c.jpg,0", "d.jpg,0"],
+    }
+    plan = Plan(dataset(tmp_path, ["test/c.jpg", "test/d.jpg", "train/a.jpg", "train/b.jpg"], tables))
+    assert plan.labels == [None, None, 0, 1]
+
+
+def test_stray_files_do_not_overrule_folders(tmp_path):
+    images = tree("set/train/ant", "set/train/bee", "set/val/ant", "set/val/bee")
+    review = ["file,label", *(f"{name},{'ok' if n % 2 else 'blurred'}" for n, name in enumerate(images))]
+    plan = Plan(
+        dataset(
+            tmp_path, images, {"review.csv": review, "failed_test.txt": images[:1], "assets/banner.png": None}
+        )
+    )
+    assert plan.named == [None] + ["ant", "ant", "bee", "bee"] * 2 and "--label-column label" in plan.notes
+    assert plan.splits == [None] + ["train"] * 4 + ["val"] * 4
+
+
+def test_an_empty_folder_outside_a_split_is_only_named(tmp_path):
+    (dataset(tmp_path / "set", tree("ant", "cow")) / "checkpoints").mkdir()
+    plan = Plan(tmp_path / "set")
+    assert plan.classes == ["ant", "cow"] and "checkpoints" in plan.notes
+
+
+def test_vocs_lists_of_each_class_are_no_labels(tmp_path):
+    lists = {f"Main/train_{split}.txt": [f"{split}_1  1", f"{split}_2 -1"] for split in ("train", "val")}
+    assert Plan(
+        dataset(tmp_path, [f"JPEGImages/{s}_{n}.jpg" for s in ("train", "val") for n in (1, 2)], lists)
+    ).unlabelled

@@ -34,6 +34,7 @@ def each(pattern, contents=(None, None, None)):
         ("{}.png", "{}_mask.png", "mask.png"),
         ("{}_sat.jpg", "{}_mask.png", "mask.png"),
         ("{}.jpg", "{}.png", "png"),
+        ("images/img_{}.jpg", "masks/mask_{}.png", "masks"),
         ("first/{}.jpg", "second/{}.png", "second"),
         ("{}/image.png", "{}/mask.png", "mask.png"),
     ],
@@ -335,3 +336,31 @@ def test_any_tree_is_accounted_for_whole(tmp_path_factory, files):
     names = {"/".join([*folders, f"{stem}.{end}"]): contents.get(end) for folders, stem, end in files}
     plan = Plan(dataset(tmp_path_factory.mktemp("tree"), names, ["z.jpg"]))  # which checks every file
     assert "z.jpg" in plan.names and len(set(plan.names)) == len(plan.names)
+
+
+def test_several_masks_of_an_image_do_not_pair_with_each_other(tmp_path):
+    masks = [each(f"gtFine/ulm/{{}}_gtFine_{kind}.png", MASKS) for kind in ("color", "labelIds")]
+    plan = Plan(dataset(tmp_path, each("left/ulm/{}_leftImg8bit.png"), *masks))
+    assert plan.fields == [{"gtFine_color.png": data, "gtFine_labelIds.png": data} for data in MASKS]
+
+
+def test_masks_that_fit_no_image_are_never_samples(tmp_path):
+    plan = Plan(
+        dataset(tmp_path, ["images/a.jpg", "images/b.jpg"], {"masks/x.png": mask(), "masks/y.png": mask()})
+    )
+    assert (
+        len(plan.names) == 2
+        and plan.attachments == ["masks/x.png", "masks/y.png"]
+        and "fit no one" in plan.notes
+    )
+
+
+def test_one_file_that_only_starts_like_an_image_is_not_its_field(tmp_path):
+    plan = Plan(dataset(tmp_path, ["a.jpg", "b.jpg", "c.jpg"], {"a_list_of_sources.txt": "words"}))
+    assert not any(plan.fields) and plan.attachments == ["a_list_of_sources.txt"]
+
+
+def test_a_header_with_no_heading_for_the_names(tmp_path):
+    rows = ["3", "Bald Male", "a.jpg -1  1", "b.jpg  1 -1", "c.jpg  1  1"]
+    plan = Plan(dataset(tmp_path, ["a.jpg", "b.jpg", "c.jpg"], {"list_attr.txt": rows}))
+    assert plan.fields[0] == {"Bald": -1, "Male": 1} and plan.unlabelled
