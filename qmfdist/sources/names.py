@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+from functools import lru_cache
 
 IMAGE_SUFFIXES = frozenset(
     {".apng", ".avif", ".bmp", ".dib", ".gif", ".j2k", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg", ".mpo"}
@@ -16,6 +17,7 @@ _ARCHIVE_SUFFIXES = {
     "parquet": (".parquet", ".pq"),
     "arrow": (".arrow", ".feather"),
 }
+_ANY_ARCHIVE = tuple(suffix for suffixes in _ARCHIVE_SUFFIXES.values() for suffix in suffixes)
 _CLUTTER_FOLDERS = {
     "__MACOSX",
     "__pycache__",
@@ -32,6 +34,8 @@ def is_image(name: str) -> bool:
 
 def archive_kind(name: str) -> str | None:
     lower = name.lower()
+    if not lower.endswith(_ANY_ARCHIVE):
+        return None
     return next((kind for kind, suffixes in _ARCHIVE_SUFFIXES.items() if lower.endswith(suffixes)), None)
 
 
@@ -54,8 +58,13 @@ def is_clutter_folder(name: str) -> bool:
 
 def is_clutter(path: str) -> bool:
     """Whether an operating system or an editor left this file, judged by its relative path."""
-    *folders, name = path.split("/")
-    return name.startswith("._") or any(map(is_clutter_folder, folders))
+    folder, _, name = path.rpartition("/")
+    return name.startswith("._") or _is_in_clutter(folder)
+
+
+@lru_cache(maxsize=16)
+def _is_in_clutter(folder: str) -> bool:
+    return any(map(is_clutter_folder, folder.split("/")))
 
 
 def tidy(path: str) -> str:

@@ -83,8 +83,7 @@ def remarks(facts: Mapping[str, Any], attached: Sequence[str]) -> Iterator[str]:
         yield (
             f"The labels are an ImageNet model's indices, so there are 1,000 class names, of which "
             f"{facts['classes']:,} have images. To number only those from 0, list their wnids one a line "
-            "in a "
-            "file, and pass it as --label-map."
+            "in a file, and pass it as --label-map."
         )
     if "deep" in counts and facts["range"]:
         low, high = facts["range"]

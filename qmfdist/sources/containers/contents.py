@@ -103,23 +103,24 @@ def _images_else_archives(
         if is_archive(file):
             archives.append(file)
         else:
-            loose += names.is_image(file.name) and not names.is_clutter(file.name)
+            if loose <= MOST_PREVIEWS:
+                loose += names.is_image(file.name) and not names.is_clutter(file.name)
             yield file, False
     yield from ((file, loose <= (0 if reading.format1 else MOST_PREVIEWS)) for file in archives)
 
 
 def _loose(file: File) -> Entry:
+    is_clutter = names.is_clutter(file.name)
+    if file.stat and not is_clutter:
+        return _file(file, "image" if names.is_image(file.name) else "other")
     container = Container(file.url)
-    if names.is_clutter(file.name):
+    if is_clutter:
         return container.clutter(file.name)
     if file.name.endswith("/"):
         return container.entry(file.name, role="folder")
-    if file.stat is None:
-        wanted = names.is_image(file.name) or names.archive_kind(file.name)
-        return (container.fault if wanted else container.left_out)(
-            file.name, "no such file, or a link that leads nowhere"
-        )
-    return _file(file, "image" if names.is_image(file.name) else "other")
+    wanted = names.is_image(file.name) or names.archive_kind(file.name)
+    report = container.fault if wanted else container.left_out
+    return report(file.name, "no such file, or a link that leads nowhere")
 
 
 def _file(file: File, role: str) -> Entry:

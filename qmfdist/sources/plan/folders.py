@@ -203,8 +203,7 @@ class ClassFolders:
         example = "/".join((group, *min(below[group])))
         return Guess(
             note=f"No labels were taken from the folders, since the classes may be the {len(top):,} such as "
-            f"{group} (--class-level 1), or the {leaves.total():,} such as {example} "
-            "(--class-level -1)."
+            f"{group} (--class-level 1), or the {leaves.total():,} such as {example} (--class-level -1)."
         )
 
     def _first_level(self, top: Counter[str], signs: Signs) -> Guess:

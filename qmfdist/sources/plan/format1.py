@@ -40,8 +40,7 @@ def listing(
     if passed_over:
         notes.append(
             f"This store has format 1, which holds no splits or fields, so {passed_over:,} files that are "
-            "not "
-            "images were left out. To keep them, compress to a new store."
+            "not images were left out. To keep them, compress to a new store."
         )
     if labels is None:
         translated = (entry._replace(tag=ids.translate(entry.tag)) for entry in entries) if ids else entries

@@ -89,8 +89,7 @@ class Inventory:
             self._others.extend((*image._replace(role="other"), 1) for image in loose)
             self._images = scratch.Spool(image for image in self.images() if image.place)
             self.notes.append(
-                f"The samples are the images in the archives. Those beside them, such as "
-                f"{loose[0].name}, "
+                f"The samples are the images in the archives. Those beside them, such as {loose[0].name}, "
                 "are kept as attachments."
             )
             return

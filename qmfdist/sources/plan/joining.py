@@ -255,6 +255,10 @@ class Joining:
         return groupby(self._db.execute("SELECT * FROM cell ORDER BY position, sheet, line"), itemgetter(0))
 
     def _cells(self, rows: Iterable[tuple[Any, ...]], learning: bool = False) -> Joined:
+        rows = list(rows)
+        if len(rows) == 1:  # as nearly always
+            table, record = self.tables[rows[0][1]], marshal.loads(rows[0][4])
+            return Joined({table.fields[column]: [cell] for column, cell in record.items()}, [table])
         joined = Joined({}, [])
         for number, group in groupby(rows, itemgetter(1)):
             table, found = self.tables[number], list(group)

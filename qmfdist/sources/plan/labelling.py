@@ -65,8 +65,7 @@ def as_lists(column: Column) -> Labelling | None:
     tags = sorted({str(tag) for text in values for tag in split(text)})
     note = (
         f"The {column.origin} has several labels in a cell, {len(tags):,} in all. Each image has a list "
-        "of them "
-        f"as the field {column.name}, and no single label."
+        f"of them as the field {column.name}, and no single label."
     )
     named = not all(tag.isdecimal() for tag in tags)
     return Labelling(

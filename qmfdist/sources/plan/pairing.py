@@ -54,14 +54,12 @@ class Pairing:
         if not (inventory.has_others or reading.field or self._catalogue.may_have_masks):
             self.samples = self._selected(entry for entry in inventory.images())
         else:
-            indexed = (
-                (n, e.name, self._catalogue.number(e.name))
-                for n, e in enumerate(inventory.images())
-                if self._is_free(e)
-            )
-            with closing(Stems(indexed)) as self._stems, closing(scratch.database(_SCHEMA)) as self._db:
+            with closing(scratch.database(_SCHEMA)) as self._db:
                 self._find_masks()
                 self._pair_all()
+                for index in ("_stems", "_by_numbers"):
+                    if index in vars(self):
+                        vars(self).pop(index).close()
                 self.samples = self._selected(self._with_parts())
         for name, pattern in reading.field:
             if name not in self.fields:
@@ -110,15 +108,15 @@ class Pairing:
             if example := next(filter(None, found.values()), None):
                 self.notes.append(
                     f"Files such as {example} were taken for masks, by their stems and their pixels. If "
-                    "they are "
-                    "samples, pass --class-level 1."
+                    "they are samples, pass --class-level 1."
                 )
         wanted = (image for image in images() if self._is_sample(image) and not self._cause(image.name, True))
         if self._masks and self._reading.include and not any(wanted):  # the user asks for these very files
             self._masks, self.notes = set(), []
-        self._stems.forget(self._masks)
+        if self._masks:
+            self._stems.forget(self._masks)
         for folder in {image.name.rpartition("/")[0] for image in images() if self._is_sample(image)}:
-            self._image_folders.update(folder.split("/"))
+            self._image_folders.update(folder.split("/"))  # the root is ""
 
     def _pair_all(self) -> None:
         for file in self._inventory.others():
@@ -190,6 +188,8 @@ class Pairing:
 
     def _match(self, file: Entry, claim: tuple[str, list[str]] | None) -> Match | None:
         keys = claim[1] if claim else []
+        if not claim and "/" not in file.name and "" not in self._image_folders:
+            return None  # a README or a table needs no index of the images
         if match := self._stems.beside(file.name, more_keys=keys):
             return match
         folder, stem, extension = split_name(file.name)
@@ -206,6 +206,15 @@ class Pairing:
         ):
             return Match(alone, f"{stem}.{extension}".rstrip("."))
         return None
+
+    @cached_property
+    def _stems(self) -> Stems:
+        free = (
+            (position, each.name)
+            for position, each in enumerate(self._inventory.images())
+            if self._is_free(each)
+        )
+        return Stems((position, name, self._catalogue.number(name)) for position, name in free)
 
     @cached_property
     def _by_numbers(self) -> Stems:

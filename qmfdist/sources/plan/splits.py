@@ -120,8 +120,7 @@ class SplitFolders:
         if len(kinds) > 1 and plainly:
             self.notes.append(
                 f"The folders {' and '.join(named)} stand among others, and were taken for classes, not "
-                "splits. "
-                "If that is wrong, leave out the others with --exclude."
+                "splits. If that is wrong, leave out the others with --exclude."
             )
         return []
 
@@ -148,8 +147,7 @@ class SplitFolders:
             self._splits = {(*top, name) for name in inside}
             self.notes.append(
                 f"The folders {', '.join(sorted(inside)[:4])} hold the same subfolders, so they were "
-                "taken for "
-                "splits. If they are the classes, pass --class-level 1."
+                "taken for splits. If they are the classes, pass --class-level 1."
             )
 
 

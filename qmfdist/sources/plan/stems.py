@@ -59,8 +59,7 @@ class Stems:
         self._db.close()
 
     def forget(self, series: Collection[int]) -> None:
-        if series:
-            self._db.execute(f"DELETE FROM stem WHERE series IN ({', '.join(map(str, series))})")
+        self._db.execute(f"DELETE FROM stem WHERE series IN ({', '.join(map(str, series))})")
 
     def beside(
         self, name: str, not_series: Collection[int] = (), more_keys: Sequence[str] = ()
