@@ -35,6 +35,7 @@ Report = Annotated[Path | None, Option("--report", metavar="FILE.html", help="Wr
 def audit(
     store: options.Store,
     *,
+    split: options.Split = None,
     source: Originals = None,
     no_originals: NoOriginals = False,
     limit: options.Limit = None,
@@ -54,6 +55,7 @@ def audit(
         result = qmfdist.audit(
             store,
             source or None,
+            split=split,
             originals=not no_originals,
             limit=limit,
             seed=seed,
@@ -80,6 +82,8 @@ def audit(
 
 def print_audit(result: "AuditResult") -> None:
     """The verdict, the figures, and the worst classes and images."""
+    from qmfdist.retention.splits import describe_splits
+
     print(plain(result.verdict), end="\n\n")
     accuracies = [
         ("top-1", result.top1_original, result.top1_decoded, result.top1_drop, result.top1_drop_interval),
@@ -103,6 +107,7 @@ def print_audit(result: "AuditResult") -> None:
     print_fields(
         {
             "images": f"{result.images:,}{sampled}{labelled}",
+            "splits": describe_splits(result.splits, result.images),
             "agreement": None
             if result.flipped is None
             else f"{result.agreement:.1%} ({result.flipped:,} flipped)",

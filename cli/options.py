@@ -108,6 +108,7 @@ Wait = Annotated[float, Option("--wait", metavar="SECONDS", help="How long --sch
 
 Limit = Annotated[int | None, Option("--limit", metavar="N", min=1, help="Use a seeded sample of N images.")]
 Seed = Annotated[int, Option("--seed", metavar="N", min=0, help="The seed of the sample.")]
+Split = Annotated[str | None, Option("--split", metavar="NAME", help="Take only the images of this split.")]
 Restore = Annotated[
     bool, Option("--restore", help="Apply the restoration filter after decoding. Needs torch.")
 ]

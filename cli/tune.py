@@ -34,6 +34,7 @@ def tune(
     src: options.Source,
     *,
     max_drop: MaxDrop = 1.0,
+    split: options.Split = None,
     limit: Limit = TUNING_IMAGES,
     seed: options.Seed = 0,
     as_json: options.Json = False,
@@ -52,6 +53,7 @@ def tune(
         result = qmfdist.tune(
             src,
             max_drop,
+            split=split,
             codec=codec,
             options=options.codec_options(option, effort),
             limit=limit,
@@ -77,6 +79,8 @@ def tune(
 
 def print_tuning(result: "TuneResult") -> None:
     """The verdict, each quality that was tried, and the projected size."""
+    from qmfdist.retention.splits import describe_splits
+
     print(plain(result.verdict), end="\n\n")
     trials = sorted(result.trials, key=lambda trial: (trial.stage != "search", trial.quality))
     print_table(
@@ -104,6 +108,7 @@ def print_tuning(result: "TuneResult") -> None:
     print_fields(
         {
             "source": f"{result.images:,} images, {format_bytes(result.source_bytes)}",
+            "splits measured": describe_splits(result.splits, result.search_images + result.confirmation_images),
             "projected size": f"{format_bytes(result.projected_bytes)} at {result.bpp:.3f} bpp",
             "model": f"{result.model}, {result.precision} on {result.device}",
             "restoration filter": "on" if result.restore else "off",

@@ -76,6 +76,7 @@ def audit(
     store: Path | Dataset,
     source: Path | Iterable[Path] | None = None,
     *,
+    split: str | None = None,
     originals: bool = True,
     limit: int | None = None,
     seed: int = 0,
@@ -97,6 +98,7 @@ def audit(
 ) -> AuditResult:
     """Run a store's decoded images and their originals through a classifier, on Dask workers.
 
+    `split` measures one split alone.
     `source` is where the originals are, if not where the store recorded. `max_drop` is a budget in
     percentage points, which sets `within_budget` in the result. `restore` is True for the shipped filter,
     or the file of another. A stopped audit resumes when it is called again with the same choices.
@@ -122,13 +124,14 @@ def audit(
     _require(classifier, cluster)
     dataset = store if isinstance(store, Dataset) else open_store(store, storage_options)
     given = None if source is None else Source.parse(source, storage_options=storage_options)
-    return run_audit(dataset, given, asked, cluster, progress)
+    return run_audit(dataset.of_split(split), given, asked, cluster, progress)
 
 
 def tune(
     src: Path | Iterable[Path],
     max_drop: float = 1.0,
     *,
+    split: str | None = None,
     codec: str = DEFAULT_CODEC,
     options: Mapping[str, Any] | None = None,
     resize: int | None = None,
@@ -160,14 +163,14 @@ def tune(
 
     `max_drop` is in percentage points of top-1 accuracy, or of changed predictions where the source has
     no usable labels. `options` are the codec's. Other keywords say how to read the source, as in
-    `compress`. Nothing is written.
+    `compress`. `split` draws the sample from one split alone. Nothing is written.
     """
     from qmfdist.retention.tune.run import run_tune
 
     classifier = classifier_spec(
         model, device=device, precision=precision, trust_code=trust_code, preprocess=preprocess
     )
-    asked = TuneSettings(classifier=classifier, max_drop=max_drop, limit=limit, seed=seed, restore=restore)
+    asked = TuneSettings(classifier=classifier, max_drop=max_drop, limit=limit, seed=seed, restore=restore, split=split)
     cluster = ClusterSettings(workers, scheduler, client, wait)
     _require(classifier, cluster)
     source = Source.parse(src, labels=labels, label_map=label_map, storage_options=storage_options, **reading)

@@ -40,6 +40,7 @@ class TuneSettings:
     limit: int = TUNING_IMAGES
     seed: int = 0
     restore: bool | _Path = False
+    split: str | None = None
 
     def __post_init__(self) -> None:
         check_budget(self.max_drop)

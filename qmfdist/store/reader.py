@@ -187,6 +187,11 @@ class Dataset:
         shard, position = self.locate(index)
         return self.table(shard).name(position)
 
+    def fields(self, index: SupportsIndex) -> Fields:
+        """A sample's fields, without fetching its image."""
+        shard, position = self.locate(index)
+        return self._fields(self.table(shard), position)
+
     def index(self, name: str) -> int:
         """The index of the sample with this name. The first call loads 16 bytes for each image."""
         if (index := self._find(name)) is None:
@@ -265,16 +270,21 @@ class Dataset:
             raise self.files.damaged(f"sample {index} ({name})", "fails its checksum")
         if not table.extras:
             return Sample(name, None if label == NO_LABEL else label, data, self.model)
-        names = tuple(field for field in table.directory.blocks if table.directory.has(field, position))
-        fields = Fields(names, partial(self._value, table.number, position))
-        more = table.splits[position], fields, table.exact[position], self._geometry
+        more = table.splits[position], self._fields(table, position), table.exact[position], self._geometry
         return Sample(name, None if label == NO_LABEL else label, data, self.model, *more)
+
+    def _fields(self, table: Table, position: int) -> Fields:
+        names = tuple(field for field in table.directory.blocks if table.directory.has(field, position))
+        return Fields(names, partial(self._value, table.number, position))
+
+    def _read_block(self, shard: int, name: str, block: Block) -> bytes:
+        return self.files.read(layout.blob_key(layout.fields_array(shard)), block.start, block.end) or b""
 
     def _value(self, shard: int, position: int, name: str) -> Value:
         table = self.table(shard)
         block, place = table.directory.find(name, position)
         if (values := self._blocks.get((shard, block))) is None:
-            data = self.files.read(layout.blob_key(layout.fields_array(shard)), block.start, block.end) or b""
+            data = self._read_block(shard, name, block)
             if zlib.crc32(data) != block.crc:
                 raise self.files.damaged(f"the field {name} of {table.name(position)}", "fails its checksum")
             values = unpack_block(data)

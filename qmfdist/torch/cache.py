@@ -1,19 +1,40 @@
-"""A bounded folder of whole shards, shared by the DataLoader workers of one rank."""
+"""A bounded folder of whole shards and their chosen fields, shared by the DataLoader workers of one rank."""
 
 import fcntl
 import os
 import re
-from collections.abc import Collection, Iterator
+import zlib
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
+
 from qmfdist.errors import QmfdistError
+from qmfdist.storage.ahead import ahead
+from qmfdist.store.blocks import Block
 from qmfdist.store.layout import DamagedError, shard_key
 from qmfdist.store.reader import Dataset
+from qmfdist.store.record import digest
 from qmfdist.store.sample import Sample
+from qmfdist.store.shard import encode_name
 
-_SHARD_NAME = re.compile(r"[0-9a-f]+-\d+\.shard")
+_SHARD_NAME = re.compile(r"[0-9a-f]+-\d+\.(shard|[0-9a-f]+\.field)")
 _DOWNLOAD_LOCKS = 64
+_SHARDS_MEASURED = 16
+
+
+def field_bytes(store: Dataset, fields: Sequence[str]) -> int:
+    """The most that these fields add to a shard, judged by some shards from all over the store."""
+    if not fields:
+        return 0
+
+    def measure(shard: int) -> int:
+        blocks = store.table(shard).directory.blocks
+        return sum(blocks[name][-1].end - blocks[name][0].start for name in fields if name in blocks)
+
+    shards = np.flatnonzero(np.diff(store.shard_starts)).tolist()
+    return max(ahead(measure, shards[:: len(shards) // _SHARDS_MEASURED + 1]), default=0)
 
 
 class CachedStore(Dataset):
@@ -23,10 +44,11 @@ class CachedStore(Dataset):
     folder, `fetch` leaves the caching of a local store to the operating system.
     """
 
-    def __init__(self, store: Dataset, folder: Path | None, limit: int) -> None:
+    def __init__(self, store: Dataset, folder: Path | None, limit: int, fields: Sequence[str] = ()) -> None:
         vars(self).update(store.__getstate__())
         self._store, self._folder, self._limit = store, folder, limit
-        self._prefix = f"{folder}/{store.fingerprint[:24]}-"
+        self._prefix = f"{folder}/{digest(store.record.to_bytes())[:24]}-"  # all splits share the copies
+        self._suffixes = {name: f"{digest(encode_name(name))[:16]}.field" for name in fields}
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
 
@@ -41,25 +63,39 @@ class CachedStore(Dataset):
         return self._store[index]
 
     def fetch(self, shard: int, keep: Collection[int]) -> None:
-        """Copy a shard unless it is there. Room is made at the cost of the oldest shards not in `keep`."""
+        """Copy what is not there of a shard and its fields, at the cost of the oldest not in `keep`."""
         if self._folder is None:
             _advise(f"{self.files.root.url}/{shard_key(shard)}")
             return
-        path = self._path(shard)
+        kept = {self._path(each, field) for each in keep for field in (None, *self._suffixes)}
         with _locked(self._folder / f".lock-{shard % _DOWNLOAD_LOCKS}"):
-            if os.path.exists(path):
-                return
-            data = self._store.shard_bytes(shard)
-            with _locked(self._folder / ".lock"):
-                partial = self._folder / ".partial"
-                try:
-                    if self._make_room(len(data), set(map(self._path, keep))):
-                        partial.write_bytes(data)
-                        partial.replace(path)
-                except OSError as error:
-                    partial.unlink(missing_ok=True)
-                    advice = "lower cache_bytes, or choose another cache_dir"
-                    raise QmfdistError(f"cannot cache shards in {self._folder}: {error}; {advice}") from error
+            if not os.path.exists(self._path(shard)):
+                self._save(self._path(shard), self._store.shard_bytes(shard), kept)
+            for name in self._suffixes:
+                blocks = self._store_blocks(shard, name)
+                if blocks and not os.path.exists(path := self._path(shard, name)):
+                    run = Block(blocks[0].start, blocks[-1].end, 0)
+                    self._save(path, super()._read_block(shard, name, run), kept)
+
+    def _store_blocks(self, shard: int, name: str) -> list[Block]:
+        try:
+            table = self.table(shard)
+        except DamagedError:  # the damage may be the copy's alone
+            table = self._store.table(shard)
+        return table.directory.blocks.get(name, [])
+
+    def _save(self, path: str, data: bytes, keep: set[str]) -> None:
+        assert self._folder
+        with _locked(self._folder / ".lock"):
+            partial = self._folder / ".partial"
+            try:
+                if self._make_room(len(data), keep):
+                    partial.write_bytes(data)
+                    partial.replace(path)
+            except OSError as error:
+                partial.unlink(missing_ok=True)
+                advice = "lower cache_bytes, or choose another cache_dir"
+                raise QmfdistError(f"cannot cache shards in {self._folder}: {error}; {advice}") from error
 
     def _make_room(self, size: int, keep: set[str]) -> bool:
         held = {}
@@ -75,14 +111,24 @@ class CachedStore(Dataset):
             excess -= held[path].st_size
         return excess <= 0
 
-    def _path(self, shard: int) -> str:
-        return f"{self._prefix}{shard}.shard"
+    def _path(self, shard: int, field: str | None = None) -> str:
+        return f"{self._prefix}{shard}.{'shard' if field is None else self._suffixes[field]}"
 
     def _read(self, shard: int, start: int, end: int) -> bytes:
         if self._folder:
             with suppress(FileNotFoundError), open(self._path(shard), "rb", buffering=0) as file:
                 return os.pread(file.fileno(), end - start, start)
         return super()._read(shard, start, end)
+
+    def _read_block(self, shard: int, name: str, block: Block) -> bytes:
+        if self._folder and name in self._suffixes:
+            path, first = self._path(shard, name), self._store_blocks(shard, name)[0]
+            with suppress(FileNotFoundError), open(path, "rb", buffering=0) as file:
+                data = os.pread(file.fileno(), block.end - block.start, block.start - first.start)
+                if zlib.crc32(data) == block.crc:
+                    return data
+                os.unlink(path)
+        return super()._read_block(shard, name, block)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
@@ -15,9 +15,10 @@ import torch.distributed
 from torch.utils.data import IterableDataset, get_worker_info
 
 from qmfdist.errors import UsageError
-from qmfdist.torch.cache import CachedStore
+from qmfdist.torch.cache import CachedStore, field_bytes
 from qmfdist.torch.order import Order, Window
-from qmfdist.torch.pairs import Pair, Pairs, Store, Transform
+from qmfdist.torch.fields import PAIR
+from qmfdist.torch.pairs import JointTransform, Pair, Pairs, Store, Transform
 from qmfdist.torch.progress import Board, Cursor
 
 STATE_VERSION = 1
@@ -25,8 +26,9 @@ _DOWNLOADS = 4
 
 
 class StreamingDataset(Pairs, IterableDataset[Pair]):
-    """`(image, label)` pairs for this rank. Call `set_epoch` before each epoch.
+    """`(image, label)` pairs, or tuples of the `fields`, for this rank.
 
+    Call `set_epoch` before each epoch.
     With `shuffle=False` the ranks together give every sample exactly once. With `pad`, which follows
     `shuffle` unless given, they all give as many. Half of `cache_bytes` holds the shards being mixed, and
     half those read ahead. With the DataLoader's `batch_size`, batches do not depend on its `num_workers`.
@@ -46,16 +48,21 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
         cache_bytes: int = 4 << 30,
         rank: int | None = None,
         world_size: int | None = None,
+        split: str | None = None,
+        fields: Sequence[str] = PAIR,
+        missing: Mapping[str, Any] | None = None,
+        joint_transform: JointTransform = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(store, transform, target_transform, storage_options=storage_options)
+        super().__init__(store, transform, target_transform, split=split, fields=fields, missing=missing, joint_transform=joint_transform, storage_options=storage_options)
         if (rank, world_size) != (None, None) and (rank is None or rank not in range(world_size or 0)):
             raise UsageError(
                 f"give rank and world_size together, with 0 <= rank < world_size, not {rank} of {world_size}"
             )
-        least = 2 * max(self.store.shard_sizes, default=1)
+        least = 2 * (max(self.store.shard_sizes, default=1) + field_bytes(self.store, self._choice.stored))
         if cache_bytes < least:
-            raise UsageError(f"cache_bytes must hold two shards of this store: {least:,} or more")
+            more = " with the chosen fields" if self._choice.stored else ""
+            raise UsageError(f"cache_bytes must hold two shards of this store{more}: {least:,} or more")
         self._shuffle, self._pad = bool(shuffle), bool(shuffle if pad is None else pad)
         self._seed = _whole_number("seed", seed, 0)
         self._batch_size = None if batch_size is None else _whole_number("batch_size", batch_size, 1)
@@ -153,9 +160,8 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
 
     def _pairs(self, cursor: Cursor, worker: int, workers: int) -> Iterator[Pair]:
         rank, run = self._rank()[0], self._batch_size or 1
-        store = CachedStore(
-            self.store, self._cache_dir and self._cache_dir / f"rank-{rank}", self._cache_bytes
-        )
+        folder = self._cache_dir and self._cache_dir / f"rank-{rank}"
+        store = CachedStore(self.store, folder, self._cache_bytes, self._choice.stored)
         windows = self._order().windows(self.store.shard_starts, cursor.epoch, rank)
         runs, rest = divmod(cursor.yielded, run)
         first = cursor.start + (runs * workers + worker) * run + rest
@@ -181,7 +187,7 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
                     # By now slower workers have left the window before this one, which the next evicts.
                     if following and number == len(positions) // 8:
                         coming = fetch(following, window.shards)
-                    pair = self._pair(store.sample(index))
+                    pair = self._pair(store.sample(index), int(index))
                     cursor.yielded += 1
                     yield pair
         finally:

@@ -8,6 +8,7 @@ from qmfdist.retention.audit.plots import plots
 from qmfdist.retention.audit.result import AuditResult
 from qmfdist.retention.audit.summary import Names
 from qmfdist.retention.budget import allowance, points, span
+from qmfdist.retention.splits import describe_splits
 from qmfdist.sources import Geometry
 from qmfdist.store.reader import Dataset
 
@@ -22,6 +23,8 @@ def write_report(
         path,
         "audit.html",
         result=result,
+        split=dataset.split,
+        splits=describe_splits(result.splits, result.images),
         totals=dataset.totals,
         geometry=", ".join(
             f"{key.replace('_', ' ')} {size}".removesuffix(" True") for key, size in geometry.items() if size

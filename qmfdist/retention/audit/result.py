@@ -1,6 +1,6 @@
 """What an audit found. Accuracies, drops and agreement are fractions; None is not measured."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, TypeAlias
 
 from qmfdist.retention.budget import allowance, points, span
@@ -45,6 +45,8 @@ class AuditResult:
     store_images: int
     images: int
     """How many images the figures are of."""
+    splits: dict[str, int] = field(default_factory=dict)
+    """How many of them are in each split."""
     labelled: int = 0
     """How many of them the accuracies are of."""
     without_original: int = 0

@@ -86,6 +86,7 @@ def run_audit(
             names = Names(dataset.classes, model_class_names(info, dataset.classes, labels))
             result = summarise(
                 journal,
+                dataset,
                 names,
                 info,
                 store=str(dataset.files),

@@ -1,5 +1,6 @@
 """From an audit's rows to its figures. The database adds them up, so no row is held here."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,8 @@ from qmfdist.retention.audit.task import Row
 from qmfdist.retention.budget import too_few
 from qmfdist.retention.intervals import Change, Proportion
 from qmfdist.retention.labels import at_chance, chance_note, readable_class
+from qmfdist.retention.splits import count_splits, mixing_notes
+from qmfdist.store.reader import Dataset
 
 MOST_CLASSES = 10
 MOST_FLIPS = 100
@@ -47,7 +50,7 @@ class Names:
         return "" if index is None else self.model[index]
 
 
-def summarise(journal: Journal, names: Names, model: ModelInfo, **facts: Any) -> AuditResult:
+def summarise(journal: Journal, dataset: Dataset, names: Names, model: ModelInfo, **facts: Any) -> AuditResult:
     """`facts` are the fields of the result that the rows do not hold."""
     [(paired,)] = journal.query(f"SELECT COUNT(*) FROM rows WHERE {PAIRED}")
     # Before and after are always of the same images.
@@ -55,6 +58,8 @@ def summarise(journal: Journal, names: Names, model: ModelInfo, **facts: Any) ->
     [(images, bpp)] = journal.query(f"SELECT COUNT(*), 8.0 * SUM(bytes) / SUM(pixels) FROM {rows}")
     facts |= {"model": model.name, "device": model.device, "precision": model.precision}
     result = AuditResult(images=images, bpp=bpp, without_original=len(journal) - images, **facts)
+    if dataset.splits or "exact" in dataset.totals.remarks:
+        result = _with_origins(result, dataset, journal, rows)
     if result.without_original:
         result = _noted(
             result,
@@ -73,6 +78,22 @@ def summarise(journal: Journal, names: Names, model: ModelInfo, **facts: Any) ->
         few = f"With {counted} {kind}{'s' * (counted > 1)}, each is worth {100 / counted:.0f} points"
         return _noted(result, f"{few}: too few to judge a codec by. That takes some hundreds.")
     return result
+
+
+def _with_origins(result: AuditResult, dataset: Dataset, journal: Journal, rows: str) -> AuditResult:
+    """The splits of the measured images, and how many of them were never compressed."""
+    kinds: Counter[str | None] = Counter()
+    exact = 0
+    for (index,) in journal.query(f"SELECT position FROM {rows} ORDER BY position"):
+        shard, position = dataset.locate(index)
+        table = dataset.table(shard)
+        kinds[table.splits[position]] += 1
+        exact += table.exact[position]
+    splits = count_splits(kinds.elements())
+    notes = [*result.notes, *mixing_notes(splits, "audit")]
+    if exact:
+        notes.append(f"{exact:,} of the {result.images:,} images are stored untouched, and so lose nothing.")
+    return replace(result, splits=splits, notes=tuple(notes))
 
 
 def _with_agreement(result: AuditResult, journal: Journal, names: Names) -> AuditResult:

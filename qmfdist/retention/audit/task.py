@@ -12,6 +12,7 @@ from qmfdist.models.classifier import ClassifierSpec, Predictions, load_classifi
 from qmfdist.models.restoration import Restorer
 from qmfdist.retention.metrics import psnr, ssim
 from qmfdist.sources import BadImage, Geometry, Item, Source
+from qmfdist.sources.pixels.loading import load_image
 from qmfdist.store.reader import Dataset
 
 PICTURE_SIDE = 288
@@ -76,10 +77,11 @@ class Scorer:
         classifier = load_classifier(self.classifier)
         samples, inputs, original_inputs, compared = [], [], [], {}
         # Only one pair is held at its full size at a time.
-        for (position, _), original in zip(batch.samples, self._originals(batch), strict=True):
+        for (position, _), file in zip(batch.samples, self._files(batch), strict=True):
             sample = self.dataset[position]
+            original = None if file is None else self._original(file, sample.exact)
             decoded = self.dataset.decode(sample.encoded)
-            if self.restorer:
+            if self.restorer and not sample.exact:
                 decoded = self.restorer(decoded, sample.encoded, self.dataset.record.quality)
             samples.append((position, sample, decoded.size // 3))
             inputs.append(classifier.prepare(decoded))
@@ -101,14 +103,21 @@ class Scorer:
                 scored[slot] = Scored(row, pictures if row.interest >= batch.floor else None)
         return scored
 
-    def _originals(self, batch: Batch) -> Iterator[Pixels | None]:
-        """Each sample's original in the store's geometry; None where it is gone or unreadable."""
-        geometry = Geometry.from_json(self.dataset.record.geometry)
+    def _files(self, batch: Batch) -> Iterator[bytes | None]:
+        """Each sample's source file; None where it is gone or unreadable."""
         items = [item for _, item in batch.samples if item is not None]
-        images = self.source.images(items, geometry) if self.source else iter(())
+        files = self.source.read(items) if self.source else iter(())
         for _, item in batch.samples:
-            image = None if item is None else next(images)
-            yield None if isinstance(image, BadImage) else image
+            file = None if item is None else next(files)
+            yield None if isinstance(file, BadImage) else file
+
+    def _original(self, file: bytes, exact: bool) -> Pixels | None:
+        """In the store's geometry, which does not scale or cut an untouched file."""
+        geometry = Geometry.from_json(self.dataset.record.geometry)
+        try:
+            return load_image(file, geometry.unscaled() if exact else geometry)
+        except BadImage:
+            return None
 
 
 def _answer(one: Predictions, target: int | None) -> tuple[int, float, bool | None]:

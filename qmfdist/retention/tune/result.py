@@ -4,7 +4,7 @@ import json
 import re
 import shlex
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from qmfdist.retention.budget import allowance, points, span
@@ -52,6 +52,8 @@ class TuneResult:
     """Images of the source."""
     search_images: int
     confirmation_images: int
+    splits: dict[str, int] = field(default_factory=dict)
+    """How many of those two are in each split."""
     bpp: float
     source_bytes: int
     projected_bytes: int
@@ -98,11 +100,12 @@ def compress_command(
         "range": geometry.range and ",".join(map(str, geometry.range)),
         "labels": record["labels"],
         "label_map": record["label_map"],
+        **record.get("reading", {}),
         "scheduler": scheduler,
     }
     for flag, value in flags.items():
-        if value is not None:
-            words += [f"--{flag.replace('_', '-')}", *([] if value is True else [str(value)])]
+        for each in value if isinstance(value, list) else [value] * (value is not None):
+            words += [f"--{flag.replace('_', '-')}", *([] if each is True else [str(each)])]
     for key, value in options.items():
         words += ["--option", _pair(key, value)]
     for key in _PUBLIC_STORAGE_OPTIONS:

@@ -1,23 +1,27 @@
 """Tuning, on the driver: the lowest quality that keeps a classifier's accuracy within a budget."""
 
 import math
-from collections.abc import Callable
+from array import array
+from collections.abc import Callable, Sequence
 
 from qmfdist.cluster.client import connect
 from qmfdist.cluster.settings import ClusterSettings
 from qmfdist.codecs import DEFAULT_CODEC, get_codec
 from qmfdist.codecs.settings import CodecSettings
 from qmfdist.errors import QmfdistError, UsageError
+from qmfdist.jobs.images import Images
 from qmfdist.jobs.sampling import pick, sample_indices
+from qmfdist.jobs.scale import with_range
 from qmfdist.models.classifier import ModelInfo, describe_classifier
 from qmfdist.models.restoration import chosen_restorer
 from qmfdist.retention.budget import check_budget, too_few
 from qmfdist.retention.intervals import Change
 from qmfdist.retention.labels import at_chance, chance_note, match_labels
 from qmfdist.retention.settings import TuneSettings
+from qmfdist.retention.splits import count_splits, mixing_notes
 from qmfdist.retention.tune.result import Trial, TuneResult, compress_command
 from qmfdist.retention.tune.search import lowest_within, rising
-from qmfdist.retention.tune.trial import Fold, Outcome, Predictor
+from qmfdist.retention.tune.trial import IMAGE_SECONDS, Fold, Outcome, Predictor
 from qmfdist.sources import Geometry, Listing, Source
 
 _CONFIRMATIONS = 6
@@ -39,23 +43,27 @@ def run_tune(
     if codec.options.get("rank") is not None:
         raise UsageError("a fixed rank leaves no quality to tune")
     restorer = chosen_restorer(asked.restore, name, classifier.device)
-    predictor = Predictor(source, geometry, encoder, classifier, restorer)
     listing = source.scan()
-    if len(listing) < 2:
-        raise QmfdistError(f"{source} has one image; tuning needs some to search on and others to confirm")
+    pool = _of_split(source, listing, asked.split)
+    if len(pool) < 2:
+        what = source if asked.split is None else f"the split {asked.split} of {source}"
+        raise QmfdistError(f"{what} has one image; tuning needs some to search on and others to confirm")
 
     with connect(where) as cluster:
         info = describe_classifier(classifier, cluster)
+        # The range is that of all splits, as `compress` will choose it.
+        loading = with_range(cluster, Images(source, geometry, IMAGE_SECONDS), listing)
+        predictor = Predictor(source, loading, encoder, classifier, restorer)
         search, *confirmations = (
             Fold(
-                pick(listing, part),
+                pick(listing, [pool[place] for place in part]),
                 "confirmation" if i else "search",
                 predictor,
                 cluster,
                 info.task_size,
                 progress,
             )
-            for i, part in enumerate(_parts(len(listing), asked.limit, asked.seed))
+            for i, part in enumerate(_parts(len(pool), asked.limit, asked.seed))
         )
         targets, notes = _usable_labels(listing, info, search, confirmations[0])
         trials: list[Trial] = []
@@ -83,10 +91,12 @@ def run_tune(
         notes.append(f"Quality {steps[start]:g} failed its confirmation. A higher one passed{again}.")
     confirmed, needed = change.interval[1] <= budget, None
     if within and not confirmed:
-        needed, note = _shortfall(change, budget, len(fold.items), len(listing))
+        needed, note = _shortfall(change, budget, len(fold.items), len(pool))
         notes.append(note)
     if restorer:
         notes.append("The budget holds with the restoration filter: apply it whenever the store is read.")
+    splits = count_splits(answer.item.split for answer in (*search.originals, *fold.originals))
+    notes += mixing_notes(splits, "tune")
     index = sum(len(item.name) + _INDEX_BYTES for item in fold.items)
     return TuneResult(
         source=str(source),
@@ -106,6 +116,7 @@ def run_tune(
         images=len(listing),
         search_images=len(search.originals),
         confirmation_images=outcome.images,
+        splits=splits,
         bpp=trials[-1].bpp,
         source_bytes=listing.total_bytes,
         projected_bytes=round((outcome.bytes + index) * len(listing) / len(fold.items)),
@@ -115,6 +126,16 @@ def run_tune(
         trials=tuple(trials),
         notes=tuple(notes),
     )
+
+
+def _of_split(source: Source, listing: Listing, split: str | None) -> Sequence[int]:
+    """The indices of the items that the sample is drawn from."""
+    if split is None:
+        return range(len(listing))
+    if split not in listing.splits:
+        choices = f"its splits are {', '.join(listing.splits)}" if listing.splits else "it has none"
+        raise UsageError(f"{source} has no split {split!r}; {choices}")
+    return array("q", (index for index, item in enumerate(listing) if item.split == split))
 
 
 def _parts(images: int, limit: int, seed: int) -> list[list[int]]:

@@ -15,7 +15,7 @@ from qmfdist.models.restoration import Restorer
 from qmfdist.retention.intervals import Change, Proportion
 from qmfdist.sources import BadImage, Geometry, Item, Source
 
-_IMAGE_SECONDS = 60
+IMAGE_SECONDS = 60
 
 
 class Answer(NamedTuple):
@@ -39,7 +39,7 @@ class Predictor:
     def __call__(self, items: Sequence[Item]) -> list[Answer]:
         classifier = load_classifier(self.classifier)
         inputs, facts = [], []
-        images = Images(self.source, self.geometry, _IMAGE_SECONDS)
+        images = Images(self.source, self.geometry, IMAGE_SECONDS)
         through = partial(_through, self.codec, self.quality)
         for item, (_, result) in zip(items, images.apply(through, items), strict=True):
             if isinstance(result, BadImage):  # a job would skip it too
