@@ -123,18 +123,25 @@ def _print_damage(damage: Damage) -> None:
 
 def extract(
     store: shared.Store,
-    folder: Annotated[str, Argument(metavar="DIR", help="A local folder for the PNG files.")],
+    folder: Annotated[str, Argument(metavar="DIR", help="A local folder for the files.")],
+    split: shared.Split = None,
+    as_source: Annotated[
+        bool,
+        Option("--as-source", help="Write the whole dataset, under its own names and image formats."),
+    ] = False,
     restore: shared.Restore = False,
     restore_weights: RestoreWeights = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace files that have other content.")] = False,
     storage_option: shared.StorageOptions = None,
     as_json: shared.Json = False,
 ) -> None:
-    """Decode a store into a folder of PNG files, under the images' own names."""
-    from qmfdist.jobs.extract import extract as write
+    """Decode a store into a folder of PNG files, or back into the form of its source."""
+    from qmfdist.jobs.extract.images import extract as extract_images
+    from qmfdist.jobs.extract.source import extract_as_source
     from qmfdist.store.reader import open_store
 
-    dataset = open_store(store, shared.storage_options(storage_option))
+    dataset = open_store(store, shared.storage_options(storage_option), split=split)
+    write = extract_as_source if as_source else extract_images
     restorer = None
     if restore := restore or restore_weights is not None:
         from qmfdist.models.restoration import load_restorer
@@ -144,9 +151,18 @@ def extract(
         )
     with resumable(), Meter() as meter:
         meter("extracting", 0, len(dataset))
-        for done, _ in enumerate(write(dataset, folder, overwrite=overwrite, restore=restorer), 1):
-            meter("extracting", done, len(dataset))
+        done = write(
+            dataset,
+            folder,
+            overwrite=overwrite,
+            restore=restorer,
+            progress=lambda images: meter("extracting", images, len(dataset)),
+        )
+    for note in done.notes:
+        print_note(note)
     if as_json:
-        print_json({"folder": folder, "images": len(dataset), "restored": restore})
+        print_json({"folder": folder, "restored": restore} | asdict(done))
     else:
-        print(plain(f"Wrote {len(dataset):,} images to {folder}{', restored' * restore}."))
+        others = done.files - done.images
+        more = f" and {others:,} other file{'s' * (others > 1)}" * (others > 0)
+        print(plain(f"Wrote {done.images:,} images{more} to {folder}{', restored' * restore}."))

@@ -108,7 +108,9 @@ def print_tuning(result: "TuneResult") -> None:
     print_fields(
         {
             "source": f"{result.images:,} images, {format_bytes(result.source_bytes)}",
-            "splits measured": describe_splits(result.splits, result.search_images + result.confirmation_images),
+            "splits measured": describe_splits(
+                result.splits, result.search_images + result.confirmation_images
+            ),
             "projected size": f"{format_bytes(result.projected_bytes)} at {result.bpp:.3f} bpp",
             "model": f"{result.model}, {result.precision} on {result.device}",
             "restoration filter": "on" if result.restore else "off",

@@ -170,7 +170,9 @@ def tune(
     classifier = classifier_spec(
         model, device=device, precision=precision, trust_code=trust_code, preprocess=preprocess
     )
-    asked = TuneSettings(classifier=classifier, max_drop=max_drop, limit=limit, seed=seed, restore=restore, split=split)
+    asked = TuneSettings(
+        classifier=classifier, max_drop=max_drop, limit=limit, seed=seed, restore=restore, split=split
+    )
     cluster = ClusterSettings(workers, scheduler, client, wait)
     _require(classifier, cluster)
     source = Source.parse(src, labels=labels, label_map=label_map, storage_options=storage_options, **reading)

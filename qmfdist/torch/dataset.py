@@ -41,7 +41,16 @@ class ImageDataset(Pairs, Dataset[Pair]):
         given = [each for each in (store, root) if each is not None]
         if len(given) != 1:
             raise UsageError("give the store once: first, or as store= or root=")
-        super().__init__(given[0], transform, target_transform, split=split, fields=fields, missing=missing, joint_transform=joint_transform, storage_options=storage_options)
+        super().__init__(
+            given[0],
+            transform,
+            target_transform,
+            split=split,
+            fields=fields,
+            missing=missing,
+            joint_transform=joint_transform,
+            storage_options=storage_options,
+        )
 
     def __len__(self) -> int:
         return len(self.store)
@@ -50,7 +59,9 @@ class ImageDataset(Pairs, Dataset[Pair]):
         owner, fetched, sample = getattr(_batch, "fetched", (None, None, None))
         if not (sample and owner is self and fetched is index):
             sample = self.store[index]
-        position = self.store.index(index) if isinstance(index, str) else operator.index(index) % len(self.store)
+        position = (
+            self.store.index(index) if isinstance(index, str) else operator.index(index) % len(self.store)
+        )
         return self._pair(sample, position)
 
     def __getitems__(self, indices: Sequence[int]) -> list[Pair]:

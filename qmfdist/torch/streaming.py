@@ -16,8 +16,8 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from qmfdist.errors import UsageError
 from qmfdist.torch.cache import CachedStore, field_bytes
-from qmfdist.torch.order import Order, Window
 from qmfdist.torch.fields import PAIR
+from qmfdist.torch.order import Order, Window
 from qmfdist.torch.pairs import JointTransform, Pair, Pairs, Store, Transform
 from qmfdist.torch.progress import Board, Cursor
 
@@ -54,7 +54,16 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
         joint_transform: JointTransform = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(store, transform, target_transform, split=split, fields=fields, missing=missing, joint_transform=joint_transform, storage_options=storage_options)
+        super().__init__(
+            store,
+            transform,
+            target_transform,
+            split=split,
+            fields=fields,
+            missing=missing,
+            joint_transform=joint_transform,
+            storage_options=storage_options,
+        )
         if (rank, world_size) != (None, None) and (rank is None or rank not in range(world_size or 0)):
             raise UsageError(
                 f"give rank and world_size together, with 0 <= rank < world_size, not {rank} of {world_size}"

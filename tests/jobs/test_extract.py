@@ -9,7 +9,7 @@ from PIL import Image
 from stores import command, contents, make_store, photo, write_photos
 
 import qmfdist
-from qmfdist.jobs.extract import file_name
+from qmfdist.jobs.extract.images import file_name
 
 pytestmark = pytest.mark.slow
 

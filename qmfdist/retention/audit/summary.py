@@ -50,7 +50,9 @@ class Names:
         return "" if index is None else self.model[index]
 
 
-def summarise(journal: Journal, dataset: Dataset, names: Names, model: ModelInfo, **facts: Any) -> AuditResult:
+def summarise(
+    journal: Journal, dataset: Dataset, names: Names, model: ModelInfo, **facts: Any
+) -> AuditResult:
     """`facts` are the fields of the result that the rows do not hold."""
     [(paired,)] = journal.query(f"SELECT COUNT(*) FROM rows WHERE {PAIRED}")
     # Before and after are always of the same images.
@@ -59,7 +61,7 @@ def summarise(journal: Journal, dataset: Dataset, names: Names, model: ModelInfo
     facts |= {"model": model.name, "device": model.device, "precision": model.precision}
     result = AuditResult(images=images, bpp=bpp, without_original=len(journal) - images, **facts)
     if dataset.splits or "exact" in dataset.totals.remarks:
-        result = _with_origins(result, dataset, journal, rows)
+        result = _with_origins(result, dataset, journal, PAIRED if paired else "TRUE")
     if result.without_original:
         result = _noted(
             result,
@@ -80,12 +82,12 @@ def summarise(journal: Journal, dataset: Dataset, names: Names, model: ModelInfo
     return result
 
 
-def _with_origins(result: AuditResult, dataset: Dataset, journal: Journal, rows: str) -> AuditResult:
+def _with_origins(result: AuditResult, dataset: Dataset, journal: Journal, condition: str) -> AuditResult:
     """The splits of the measured images, and how many of them were never compressed."""
     kinds: Counter[str | None] = Counter()
     exact = 0
-    for (index,) in journal.query(f"SELECT position FROM {rows} ORDER BY position"):
-        shard, position = dataset.locate(index)
+    for row in journal.rows(f"WHERE {condition} ORDER BY position"):
+        shard, position = dataset.locate(row.position)
         table = dataset.table(shard)
         kinds[table.splits[position]] += 1
         exact += table.exact[position]

@@ -1,0 +1,1 @@
+"""Writes a store in formats that need no qmfdist to read."""

@@ -1,0 +1,1 @@
+"""Decodes a store into a folder of files."""
