@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import webdataset
-from archives import png, saved, tar, write
+from archives import png, tar, write
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -82,7 +82,11 @@ def test_hugging_face_gets_splits_and_features(scenes, tmp_path, capsys, load_da
 
     make_store(tmp_path / "out", tmp_path / "again")
     again = qmfdist.open(tmp_path / "again")
-    assert (again.splits, again.classes, again.field_names) == (store.splits, store.classes, store.field_names)
+    assert (again.splits, again.classes, again.field_names) == (
+        store.splits,
+        store.classes,
+        store.field_names,
+    )
     for one, other in zip(again, store, strict=True):
         np.testing.assert_equal((one.label, dict(one.fields)), (other.label, dict(other.fields)))
 
@@ -102,7 +106,12 @@ def test_an_export_replaces_only_an_earlier_one(scenes, tmp_path, capsys):
 
 
 cells = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text("a\udcffé") | st.binary(),
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats(allow_nan=False)
+    | st.text("a\udcffé")
+    | st.binary(),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from("ab"), inner),
     max_leaves=4,
 )

@@ -41,14 +41,14 @@ def saved_as(image: Image.Image, name: str) -> bytes:
         raise QmfdistError(f"writing {name} needs the extra qmfdist[formats]") from None
     if kind in _MODES:
         image = image.convert(_MODES[kind], dither=Image.Dither.NONE)
-    file = io.BytesIO()
+    file, saving = io.BytesIO(), _SAVING[kind] | ({"sizes": [image.size]} if kind == "ico" else {})
     try:
         if kind == "ico" and max(image.size) > _LARGEST_ICON:
             raise ValueError(f"an icon has at most {_LARGEST_ICON} pixels a side")
         if plugin and kind == "heic":
-            plugin.from_pillow(image).save(file, **_SAVING[kind])
+            plugin.from_pillow(image).save(file, **saving)
         else:
-            image.save(file, **_SAVING[kind], **({"sizes": [image.size]} if kind == "ico" else {}))
+            image.save(file, **saving)
     except (OSError, ValueError, KeyError) as error:
         raise QmfdistError(
             f"cannot write {name} in its format: {error}; without --as-source it is PNG"
