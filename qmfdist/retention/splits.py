@@ -24,7 +24,8 @@ def mixing_notes(splits: Mapping[str, int], command: str) -> list[str]:
     unseen = [name for name in splits if split_kind(name) in ("val", "test")]
     if not (seen and unseen):
         return []
+    *others, last = *seen, *unseen
     return [
-        f"The splits {', '.join(seen)} and {', '.join(unseen)} were measured together, though a model does "
-        f"better on the images that it was trained on. `qmfdist {command} --split {unseen[0]}` measures one."
+        f"The splits {', '.join(others)} and {last} were measured together, though a model does "
+        f"better on the images that it was trained on. To measure one, give {command} --split {unseen[0]}."
     ]

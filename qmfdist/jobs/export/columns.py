@@ -79,7 +79,7 @@ def _pillow_reads_exactly(value: Value) -> bool:
         with Image.open(io.BytesIO(value.data)) as image:
             if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
                 return False
-            return image.mode in ("P", "L") or np.array_equal(image, value.read(), equal_nan=True)
+            return image.mode in ("P", "L") or np.array_equal(np.asarray(image), value.read(), equal_nan=True)
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
         return False
 

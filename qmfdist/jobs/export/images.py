@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
     @property
     def placement(self) -> dict[str, Any] | None:
-        return self.sample.placement and asdict(self.sample.placement)
+        return asdict(self.sample.placement) if self.sample.placement else None
 
 
 class ImageFiles:

@@ -11,7 +11,7 @@ LARGEST_FILE = 256 << 20
 class Layout(Protocol):
     """Cuts each split's rows into files. The split None holds the samples that have none."""
 
-    splits: Mapping[str | None, str]
+    splits: dict[str | None, str]
     """What the export calls each split."""
     notes: list[str]
 

@@ -41,7 +41,8 @@ def saved_as(image: Image.Image, name: str) -> bytes:
         raise QmfdistError(f"writing {name} needs the extra qmfdist[formats]") from None
     if kind in _MODES:
         image = image.convert(_MODES[kind], dither=Image.Dither.NONE)
-    file, saving = io.BytesIO(), _SAVING[kind] | ({"sizes": [image.size]} if kind == "ico" else {})
+    file = io.BytesIO()
+    saving: dict[str, Any] = _SAVING[kind] | ({"sizes": [image.size]} if kind == "ico" else {})
     try:
         if kind == "ico" and max(image.size) > _LARGEST_ICON:
             raise ValueError(f"an icon has at most {_LARGEST_ICON} pixels a side")
