@@ -33,15 +33,19 @@ def measure(path: str, megapixels: int, quality: int) -> str:
     encode, decode = (
         1000 * seconds / megapixels for seconds in (middle - start, time.perf_counter() - middle)
     )
+    parts = []
+    for keywords in ({"region": (side // 2, side // 2, side // 2 + 500, side // 2 + 500)}, {"reduce": 4}):
+        start = time.perf_counter()
+        qmfdist.decode(data, **keywords)
+        parts.append(f"{(time.perf_counter() - start) * 1000 / megapixels / decode:.1%}")
     memory = (peak_bytes() - empty) / pixels.nbytes
-    return f"| {megapixels} | {quality} | {encode:.0f} | {decode:.1f} | {memory:.1f}× |"
+    return f"| {megapixels} | {quality} | {encode:.0f} | {decode:.1f} | {memory:.1f}× | {' | '.join(parts)} |"
 
 
 if __name__ == "__main__":
     print(
-        "| megapixels | quality | encode, ms a megapixel | decode | peak memory / RGB bytes |\n"
-        + "|---" * 5
-        + "|"
+        "| megapixels | quality | encode, ms a megapixel | decode | peak memory / RGB bytes "
+        "| a 500×500 region, in decodes | reduced by 4 |\n" + "|---" * 7 + "|"
     )
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for quality in (64, 100):

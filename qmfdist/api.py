@@ -190,10 +190,10 @@ def _tuned(store: Path, options: Options, asked: TuneSettings) -> tuple[Options,
     """The options with a quality, and the tuning's result unless the store already had that quality."""
     from qmfdist.retention.tune.run import run_tune
 
-    settings = options.settings()
+    options.settings()  # refuses wrong ones before the long work
     with suppress(QmfdistError):  # the job will say what is wrong with the store
         stored = read_record(Files(store, options.source.options)).settings
-        same = stored == replace(settings, quality=stored.quality)
+        same = stored == replace(options.settings(existing=stored), quality=stored.quality)
         if options.budget and stored.budget == options.budget and same and not options.overwrite:
             return replace(options, codec=replace(options.codec, quality=stored.quality)), None
     _require(asked.classifier, options.cluster)

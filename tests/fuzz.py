@@ -20,6 +20,7 @@ from pictures import photo
 
 import qmfdist
 from qmfdist.codecs.paper.layout import Layout
+from qmfdist.codecs.qmf import size_of
 from qmfdist.codecs.registry import QMF_MAGIC
 
 CASE_SECONDS = 60
@@ -30,8 +31,10 @@ def seeds(codec):
     """Valid bitstreams that take every path of the decoder."""
     noise = np.random.default_rng(0).integers(0, 2, (24, 17, 3), np.uint8) * 255
     pictures = [photo(1, 1), photo(9, 70), photo(33, 2), photo(48, 64), photo(40, 40)[..., 1], noise]
-    variants = [{}]
-    if codec != "qmf":
+    variants = [{}, {"goal": "psnr"}, {"version": 1}]
+    if codec == "qmf":
+        pictures += [np.tile(photo(8, 8), (2, 66, 1)), np.tile(photo(8, 8), (66, 2, 1))]  # two tiles each
+    else:
         variants = [{"colour": c, "patch": patch} for c in ("ycbcr", "rgb") for patch in (8, 5, None)]
     return [
         qmfdist.encode(picture, codec, quality=quality, **options)
@@ -75,6 +78,17 @@ def forge(rng, magic):
     return header + scales * (magic == 0x9F) + zlib.compress(rng.randbytes(size + rng.choice((0, 0, 1, -1))))
 
 
+def some_part(rng, data):
+    """The keywords for the whole picture, or for a region of it at some size."""
+    if data[0] != QMF_MAGIC or rng.random() < 0.5:
+        return {}
+    reduce = rng.choice((1, 2, 4))
+    (top, bottom), (left, right) = (
+        sorted(rng.sample(range(-(-side // reduce) + 1), 2)) for side in size_of(data)
+    )
+    return {"region": (left, top, right, bottom), "reduce": reduce}
+
+
 def run(corpus, cases, seed):
     try:
         numba.njit(lambda array: array[1])(np.zeros(1))
@@ -89,17 +103,19 @@ def run(corpus, cases, seed):
         data = rng.choice(corpus)
         forged = data[0] != QMF_MAGIC and rng.random() < 0.3
         data = forge(rng, data[0]) if forged else mutate(rng, data, corpus)
+        part = {}
         faulthandler.dump_traceback_later(CASE_SECONDS, exit=True)
         try:
-            picture = qmfdist.decode(data)
+            part = some_part(rng, data)
+            picture = qmfdist.decode(data, **part)
             assert picture.dtype == np.uint8 and picture.shape[2:] == (3,)
             if picture.size < 1 << 20:  # every pixel is written, and none depends on stale memory
-                assert (qmfdist.decode(data, out=~picture) == picture).all()
+                assert (qmfdist.decode(data, out=~picture, **part) == picture).all()
             counts["pictures"] += 1
         except qmfdist.DecodeError:
             counts["errors"] += 1
         except BaseException:
-            print("failed on", data.hex(), file=sys.stderr)
+            print("failed on", data.hex(), part, file=sys.stderr)
             raise
     faulthandler.cancel_dump_traceback_later()
     return counts

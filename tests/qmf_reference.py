@@ -3,6 +3,7 @@
 import hashlib
 import math
 import zlib
+from collections import deque
 from functools import cache
 from types import SimpleNamespace
 
@@ -11,28 +12,18 @@ import numpy as np
 FIELDS = [
     ("wave", "<i2", (16, 8)),
     ("steps", "<u2", (3, 64)),
-    ("by_rank", "<i2", (3, 64, 64)),
-    ("by_level", "<i2", (3, 64, 64)),
-    ("by_neighbour", "<i2", (3, 5, 64)),
-    ("stencils", "<i4", (3, 2, 3, 16)),
-    ("thresholds", "<u2", (3, 32)),
-    ("frequencies", "<u2", (336, 64)),
+    ("terms", "i1", (10, 67, 12, 3)),
+    ("weights", "<i2", (10, 67, 14)),
+    ("thresholds", "<u2", (3, 23)),
+    ("frequencies", "<u2", (341, 64)),
 ]
 SCAN = sorted(np.ndindex(8, 8), key=lambda ij: (20 * sum(ij) + 3 * ij[0] * ij[1], ij[0]))
+STAGES = (1, 3, 6, 10, 15, 21, 28, 36, 45, 54, 64)
+MULTIPLIERS = np.array([3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32])
 NEXT_PHASE = ((0, 2), (5, 7), (1, 3), (6, 4), (2, 0), (4, 6), (3, 1), (7, 5))
-RANK, DC, LEVEL = range(3)
-STENCILS = [
-    ("R", "above: R[-1] R R[1] T[-1] T T[1] M[-1] M; luma: R M T; before: R M T"),
-    (
-        "M",
-        "here: R T[-1] T; above: R; here: R[-1]; above: M[-1] M M[1] T; here: T[1]; luma: M T; before: M T",
-    ),
-    (
-        "V0",
-        "above: V0[-1] V0 V0[1]; here: V1[-1] V1; above: V1; here: V2[-1] V2; above: V2;"
-        " here: V3[-1] V3 V4; above: V4 V1[-1]",
-    ),
-]
+LEVELS, RANKS, FIRSTS = range(3)
+GREY, HALVED, FULL = range(3)
+PARITY = np.array([1, -1] * 4)
 
 
 def wrap(x):
@@ -44,22 +35,16 @@ def scale(a, b):
 
 
 def root(n):
-    return math.isqrt(256 * min(n, 1023))
-
-
-def signed(value, bits):
-    return value - (value >> (bits - 1) << bits)
+    return 64 * math.isqrt(256 * min(n, 1023))
 
 
 @cache
 def read_model(file):
-    assert file[:5] == b"QMFM\x01"
+    assert file[:5] == b"QMFM\x02"
     raw = zlib.decompress(file[5:])
     record = np.frombuffer(raw, FIELDS)[0]
     model = SimpleNamespace(**{name: record[name].astype(np.int64) for name, _, _ in FIELDS})
     model.name = hashlib.sha256(raw).digest()[:4]
-    products = [np.outer(model.wave[:, i], model.wave[:, j]) for i, j in SCAN]
-    model.atoms = ((np.array(products) + 8192) >> 14).clip(-32767, 32767)
     model.tables = [
         sorted((((2 * t + 1) << 15) // f, s, f + t) for s, f in enumerate(table) for t in range(f))
         for table in model.frequencies.tolist()
@@ -67,190 +52,238 @@ def read_model(file):
     return model
 
 
-class Reader:
-    def __init__(self, data, model):
-        self.data, self.model, self.position, self.state = data, model, 0, 0
+class Bits:
+    def __init__(self, data):
+        self.data, self.position = data, 0
 
-    def bits(self, count):
+    def take(self, count):
         places = range(self.position, self.position + count)
         self.position += count
         return sum((self.data[place >> 3] >> (place & 7) & 1) << n for n, place in enumerate(places))
 
+    def signed(self, count):
+        value = self.take(count)
+        return value - (value >> (count - 1) << count)
+
     def zeros(self):
         count = 0
-        while not self.bits(1):
+        while not self.take(1):
             count += 1
         return count
 
-    def start_segment(self):
-        assert self.state == 0 and self.position % 8 == 0
-        self.zeros()
-        self.state = self.bits(8)
+
+def read_header(data, model):
+    bits, head = Bits(data), SimpleNamespace()
+    assert bits.take(8) == 0x9D
+    head.chroma, wide, fitted = bits.take(2), bits.take(1), bits.take(1)
+    assert bits.take(4) == 2
+    head.height, head.width = (bits.take(16 if wide else 8) + 1 for _ in range(2))
+    head.step = (256 + bits.take(8)) << bits.take(4)
+    head.tilt, head.chroma_step, head.graded = bits.take(7), bits.take(4), bits.take(1)
+    head.grain, head.smoothing, head.sharpening = bits.take(4), bits.take(3), bits.take(3)
+    bits.take(6)
+    head.turn = (0, 0, 0) if head.chroma == GREY else (bits.signed(6), bits.signed(5), bits.signed(5))
+    assert not fitted or bits.take(32).to_bytes(4, "little") == model.name
+    head.rows, head.columns = -(-head.height // 8), -(-head.width // 8)
+    corners = [(top, left) for top in range(0, head.rows, 64) for left in range(0, head.columns, 64)]
+    lengths = [bits.take(24) for _ in corners[1:]]
+    edges = [*np.cumsum([bits.position // 8, *lengths]), len(data)]
+    return head, {corner: data[edges[n] : edges[n + 1]] for n, corner in enumerate(corners)}
+
+
+def column_steps(model, head, plane):
+    steps, kind = [], head.chroma if plane else 0
+    for k, (i, j) in enumerate(SCAN):
+        f = max(i + j, 1) * (1 if kind == HALVED else 2)
+        power = (head.tilt * (f - 4) >> 2) + (8 * (head.chroma_step - 8) if plane else 0)
+        step = head.step * int(model.steps[kind, k]) * round(256 * 2 ** (power % 64 / 64))
+        steps.append(min(max(step >> (16 - (power >> 6)), 128), 1 << 19))
+    return steps
+
+
+class Tile:
+    def __init__(self, model, head, data):
+        self.model, self.head, self.bits = model, head, Bits(data)
+        self.bits.zeros()
+        self.states = deque(self.bits.take(8) for _ in range(4))
+        self.slots = np.zeros((7, 84, 66), np.int64)  # patch x lies at x + 1
 
     def number(self, table):
-        _, symbol, count = self.model.tables[table][self.state]
+        _, symbol, count = self.model.tables[table][self.states.popleft()]
         width = 9 - count.bit_length()
-        self.state = (count << width) - 256 + self.bits(width)
-        if symbol < np.count_nonzero(self.model.frequencies[table]) - 1:
+        self.states.append((count << width) - 256 + self.bits.take(width))
+        escape = int(np.count_nonzero(self.model.frequencies[table])) - 1
+        if symbol != escape:
             return symbol
-        order = max(symbol.bit_length() - 2, 0)
-        width = self.zeros() + order
-        return symbol + 2**width - 2**order + self.bits(width)
+        zeros, order = self.bits.zeros(), max(escape.bit_length() - 2, 0)
+        return escape + 2 ** (zeros + order) - 2**order + self.bits.take(zeros + order)
 
-    def sign(self, index):
-        return -1 if index and self.bits(1) else 1
+    def value(self, level, grade, step):
+        sign, t = -1 if level and self.bits.take(1) else 1, wrap(level * MULTIPLIERS[grade])
+        return sign * wrap(t * (step >> 8) + scale(t, 128 * (step % 256)))
 
+    def grades(self, above, count):
+        grades = []
+        for x in range(count):
+            if above is None:
+                expected, table = grades[-1] if x else 4, 336
+            else:
+                top, ahead = above[x], above[min(x + 1, count - 1)]
+                left, corner = (grades[-1], above[x - 1]) if x else (top, top)
+                q = 2 * left + 2 * top + ahead - corner + 2
+                expected, table = q >> 2, 340 if left == corner == top == ahead else 336 + q % 4
+            number = self.number(table)
+            grades.append(min(max(expected + (-(number + 1) // 2 if number % 2 else number // 2), 0), 10))
+        return grades
 
-def blank_row(length):
-    maps = {name: [0] * length for name in ("R", "M", "T", "V0", "V1", "V2", "V3", "V4")}
-    return SimpleNamespace(cells=np.zeros((length, 64), np.int64), u=np.zeros((length, 64), np.int64), **maps)
+    def weigh(self, book, recipe, x):
+        (slots, tracks, offsets), weights = self.model.terms[book, recipe].T, self.model.weights[book, recipe]
+        return wrap(weights[12] + scale(self.slots[slots, tracks, 1 + x + offsets], weights[:12]).sum())
 
+    def bucket(self, kind, expected):
+        return int((self.model.thresholds[kind] <= min(max(expected >> 3, 0), 1023)).sum())
 
-def pooled(top, bottom):
-    last = len(top.R) - 1
-    row = blank_row(last // 2 + 1)
-    for x in range(len(row.R)):
-        four = [(source, n) for source in (top, bottom) for n in (2 * x, min(2 * x + 1, last))]
-        row.cells[x] = sum(source.cells[n] >> 2 for source, n in four)
-        for name in "RMT":
-            getattr(row, name)[x] = sum(getattr(source, name)[n] for source, n in four) >> 2
-    return row
+    def row(self, plane, first, grades):
+        """The values of a row of patches."""
+        head, slots, count, c = self.head, self.slots, len(grades), int(plane > 0)
+        book = 2 * (plane + 2 * (head.chroma == FULL) if plane else 0) + first
+        steps, extras = column_steps(self.model, head, plane), self.model.weights[book, :, 13]
+        slots[3 + plane], slots[plane] = slots[plane], 0
+        luma = (slots[0, :76, 1:65] >> 2) + (slots[3, :76, 1:65] >> 2)
+        slots[6, :76, 1:33] = luma[:, ::2] + luma[:, 1::2]
+        own, ranks, values = slots[plane, :, 1 : 1 + count], [0] * count, np.zeros((count, 64), np.int64)
+        own[76] = 2048 * np.array(grades)
 
+        for odd in (0, 1):
+            for x in range(odd, count, 2):
+                ranks[x] = self.number(
+                    192 + 24 * (2 * c + odd) + self.bucket(RANKS, self.weigh(book, 64 + odd, x))
+                )
+                own[74, x] = root(ranks[x])
 
-def bucket(model, kind, n):
-    n %= 8192
-    return 0 if n >= 7168 else int((model.thresholds[kind, : (31, 15, 23)[kind]] <= n).sum())
+        phases = [0] * count
+        for k in range(1, 64):
+            for x in (x for x in range(count) if ranks[x] >= k):
+                expected = wrap(self.weigh(book, k, x) + extras[k] * min(ranks[x] - k, 8))
+                last, odd = int(k == ranks[x]), phases[x] % 2
+                index = last + self.number(2 * (24 * (2 * c + last) + self.bucket(LEVELS, expected)) + odd)
+                level, phases[x] = max(2 * index - odd, 0), NEXT_PHASE[phases[x]][index % 2]
+                values[x, k], own[k, x] = self.value(level, grades[x], steps[k]), 512 * min(level, 63)
+                own[63 + sum(start <= k for start in STAGES), x] += 32 * min(level, 63)
+        own[75], own[79:84] = [root(int(total)) for total in own[1:64].sum(axis=0) // 512], values[:, 1:6].T
 
-
-def stencil(model, plane, first_row, rows, which, x):
-    own, text = STENCILS[which]
-    terms = []
-    for group in text.split(";"):
-        row, names = group.split(":")
-        for name, _, offset in (term.rstrip("]").partition("[") for term in names.split()):
-            entries, at = getattr(rows[row.strip()], name), x + int(offset or 0)
-            inside = min(max(at, 0), len(entries) - 1)
-            terms.append(entries[inside] * (-1 if name == "V1" and at != inside else 1))
-    if x or not first_row:
-        left = getattr(rows["here"], own)[x - 1] if x else getattr(rows["above"], own)[0]
-    else:
-        left = 0 if own == "V0" else 64
-    weights = model.stencils[plane, int(not first_row), which]
-    return signed(int(weights[:15] @ [*terms, 1]) % 2**32, 32) + int(weights[15]) * left
-
-
-def read_levels(reader, plane, first_row, rows, x, rank, steps):
-    model, here, above = reader.model, rows["here"], rows["above"].cells
-    left = here.cells[x - 1] if x else above[0]
-    corners = (above[max(x - 1, 0)] >> 1) + (above[min(x + 1, len(above) - 1)] >> 1)
-    near = [left, *([left, left] if first_row else [above[x], corners])]
-    near += [rows["luma"].cells[x], rows["before"].cells[x]]
-    base = model.by_rank[plane, rank] + scale(np.array(near), model.by_neighbour[plane]).sum(axis=0)
-    cells, phase = [np.zeros(64, np.int64)], 0
-    for k in range(1, rank + 1):
-        expected, last, odd = wrap(base[k] + cells[max(k - 3, 0)][k]), int(k == rank), phase & 1
-        index = (
-            reader.number(4 * (24 * min(plane, 1) + bucket(model, LEVEL, expected >> 3)) + 2 * last + odd)
-            + last
-        )
-        level, phase = max(2 * index - odd, 0), NEXT_PHASE[phase][index & 1]
-        cells.append(wrap(cells[-1] + min(level, 40) * model.by_level[plane, k]))
-        here.u[x, k] = reader.sign(index) * wrap((level * steps[k] + 8) >> 4)
-    here.cells[x], here.T[x] = cells[-1], root(cells[-1][0] % 65536)
-    here.V1[x], here.V2[x], here.V3[x], here.V4[x] = here.u[x, 1:5].tolist()
-
-
-def read_row(reader, plane, length, steps, above, luma, before):
-    model, here, first_row, ranks = reader.model, blank_row(length), above is None, []
-    rows = {"here": here, "above": above, "luma": luma, "before": before}
-    rows = {name: row or blank_row(length) for name, row in rows.items()}
-    for x in range(length):
-        expected = stencil(model, plane, first_row, rows, 0, x)
-        ranks.append(reader.number(192 + 32 * plane + bucket(model, RANK, expected >> 7)))
-        here.R[x] = root(ranks[x])
-    for x, rank in enumerate(ranks):
-        read_levels(reader, plane, first_row, rows, x, rank, steps)
-    for x in range(length):
-        expected, predicted = (stencil(model, plane, first_row, rows, which, x) for which in (1, 2))
-        index = reader.number(288 + 16 * plane + bucket(model, DC, expected >> 7))
-        difference = reader.sign(index) * ((index * int(steps[0]) + 8) >> 4)
-        here.M[x] = root(index)
-        here.u[x, 0] = here.V0[x] = wrap(((predicted + 2048) >> 12) + difference)
-    return here
+        for x in range(count):
+            level = self.number(288 + 24 * c + self.bucket(FIRSTS, self.weigh(book, 0, x)))
+            above = slots[3 + plane, 78, 1 + x]
+            left = values[x - 1, 0] if x else above
+            predicted = above + self.weigh(book, 66, x) + (((left - above) * extras[66] + 16384) >> 15)
+            values[x, 0], own[0, x] = wrap(predicted + self.value(level, grades[x], steps[0])), root(level)
+        own[78], own[77, 1:] = values[:, 0], wrap(np.diff(values[:, 0]))
+        return values
 
 
-def add_up(model, rows):
-    plane = np.zeros((8 * len(rows) + 8, 8 * len(rows[0].u) + 8), np.int64)
-    for y, row in enumerate(rows):
-        for x, values in enumerate(row.u):
-            plane[8 * y : 8 * y + 16, 8 * x : 8 * x + 16] += scale(model.atoms, values[:, None, None]).sum(
-                axis=0
-            )
-    for _ in range(2):
-        plane[4:8] += plane[:4][::-1]
-        plane[-8:-4] += plane[-4:][::-1]
-        plane = plane[4:-4].T
-    return wrap(plane)
+def read_tile(model, head, data, top, left, u, all_grades):
+    tile, grades = Tile(model, head, data), None
+    rows, columns = min(head.rows - top, 64), min(head.columns - left, 64)
+    blocks = -(-columns // 2)
+    for y in range(rows):
+        if y % 2 == 0:
+            grades = tile.grades(grades, blocks) if head.graded else [4] * blocks
+            all_grades[(top + y) // 2, left // 2 :][:blocks] = grades
+        of_patches = [grades[x // 2] for x in range(columns)]
+        for plane in range(1 if head.chroma == GREY else 3):
+            if not plane or head.chroma == FULL:
+                u[plane][top + y, left:][:columns] = tile.row(plane, y == 0, of_patches)
+            elif y % 2 or y == rows - 1:
+                u[plane][(top + y) // 2, left // 2 :][:blocks] = tile.row(plane, y < 2, grades)
+    assert tile.bits.position == 8 * len(data) and not any(tile.states)
 
 
-def upsample(plane):
-    for _ in range(2):
-        c, size = np.pad(plane, ((2, 2), (0, 0)), "symmetric"), len(plane)
-        plane = np.zeros((2 * size, c.shape[1]), np.int64)
-        for offset, weight in ((-2, -768), (-1, 7424), (0, 28416), (1, -2304)):
-            plane[::2] += scale(c[2 + offset : 2 + offset + size], weight)
-            plane[1::2] += scale(c[2 - offset : 2 - offset + size], weight)
-        plane = wrap(plane).T
-    return plane
+def waves(model, size):
+    if size < 16:
+        group = 8 // size
+        return model.wave.reshape(-1, group, 8).sum(axis=1) >> (group // 2)
+    w = np.vstack([np.zeros((2, 8), int), model.wave, np.zeros((2, 8), int)])
+    w[[0, 1, 18, 19], 0] = model.wave[[1, 0, 15, 14], 0]
+    return np.array(
+        [
+            (-3 * w[t + 2 * way] + 29 * w[t + way] + 111 * w[t] - 9 * w[t - way] + 64) >> 7
+            for t in range(2, 18)
+            for way in (-1, 1)
+        ]
+    )
 
 
-def noise_at(n):
-    h = (n + 1) * 0x9E3779B1 % 2**32
-    for m in (0x85EBCA6B, 0xC2B2AE35):
-        h = (h ^ h >> 15) * m % 2**32
-    return (h >> 20) - (h >> 8) % 4096
+def one_pass(entries, wave, size):
+    """From ... × patches × frequencies to ... × pixels, with half a patch more at either end."""
+    entries = entries * (np.arange(8) < {4: 6, 2: 3}.get(size, 8))
+    patches = np.concatenate([entries[..., :1, :] * PARITY, entries, entries[..., -1:, :] * PARITY], axis=-2)
+    a, b = patches[..., 1:, :], patches[..., :-1, :] * PARITY
+    pixels = np.zeros((*a.shape[:-1], size), np.int64)
+    for t in range(size // 2):
+        u = size - 1 - t
+        s = scale(wrap(a + b), (wave[t] + wave[u]).clip(-32767, 32767)).sum(axis=-1)
+        d = scale(wrap(a - b), (wave[t] - wave[u]).clip(-32767, 32767)).sum(axis=-1)
+        pixels[..., t], pixels[..., u] = wrap(s + d), wrap(s - d)
+    return pixels.reshape(*a.shape[:-2], -1)
+
+
+def plane_of(model, u, size, height, width):
+    """With one more pixel on every side."""
+    by_frequency, wave = np.zeros((*u.shape[:2], 8, 8), np.int64), waves(model, size)
+    by_frequency[:, :, *np.array(SCAN).T] = u
+    across = one_pass(by_frequency.transpose(0, 2, 1, 3), wave, size)
+    plane = one_pass(across.transpose(2, 0, 1), wave, size).T
+    return plane[size // 2 - 1 :, size // 2 - 1 :][: height + 2, : width + 2]
+
+
+@cache
+def noise():
+    entries = []
+    for n in range(4096):
+        h = (n + 1) * 0x9E3779B1 % 2**32
+        for p in (0x85EBCA6B, 0xC2B2AE35):
+            h = (h ^ h >> 15) * p % 2**32
+        entries.append((h >> 20) - (h >> 8) % 4096)
+    return np.array(entries)
+
+
+def filtered(head, luma, grades):
+    (y, x), pixels = np.ogrid[: head.height, : head.width], luma[1:-1, 1:-1]
+    neighbours = luma[:-2, 1:-1], luma[2:, 1:-1], luma[1:-1, :-2], luma[1:-1, 2:]
+    up, down, left, right = differences = wrap(np.array(neighbours) - pixels)
+    limit = MULTIPLIERS[grades[y // 16, x // 16]] * min(13 * head.step >> 11, 255)
+    pixels = pixels + scale(wrap(differences.clip(-limit, limit).sum(axis=0)), 2048 * head.smoothing)
+    pixels -= scale((wrap(up + down) >> 1) + (wrap(left + right) >> 1), 1024 * head.sharpening)
+    return wrap(pixels + scale(noise()[(noise()[y % 4096] + x) % 4096], 128 * head.grain))
 
 
 def colour_matrix(x, y, z, w=32):
-    a = [[16384, 20066, 11585], [16384, 0, -23170], [16384, -20066, 11585]]
-    v, cross = np.array([x, y, z]), np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    q = (w * w - v @ v) * np.eye(3, dtype=int) + 2 * np.outer(v, v) + 2 * w * cross
-    return a @ q // (w * w + v @ v)
+    a = np.array([[16384, 20066, 11585], [16384, 0, -23170], [16384, -20066, 11585]])
+    q = [
+        [w * w + x * x - y * y - z * z, 2 * (x * y - w * z), 2 * (x * z + w * y)],
+        [2 * (x * y + w * z), w * w - x * x + y * y - z * z, 2 * (y * z - w * x)],
+        [2 * (x * z - w * y), 2 * (y * z + w * x), w * w - x * x - y * y + z * z],
+    ]
+    return a @ q // (w * w + x * x + y * y + z * z)
 
 
-def decode(data, model_file):
+def decode(data, model_file, region=None, reduce=1):
+    """A region reads only the tiles that the page says it needs, and leaves the others zero."""
     model = read_model(model_file)
-    reader = Reader(data, model)
-    magic, chroma, wide, fitted, version = (reader.bits(n) for n in (8, 2, 1, 1, 4))
-    assert (magic, version) == (0x9D, 1)
-    height, width = (reader.bits(8 + 8 * wide) + 1 for _ in range(2))
-    step, grain = (256 + reader.bits(8)) << reader.bits(4), reader.bits(4)
-    turn = [signed(reader.bits(n), n) if chroma else 0 for n in (6, 5, 5)]
-    assert not fitted or reader.bits(32).to_bytes(4, "little") == model.name
-    steps = np.maximum(step * model.steps >> 8, 1)
-
-    count, length, rows = -(-height // 8), -(-width // 8), ([None], [None], [None])
-    for y in range(count):
-        if y % 64 == 0:
-            reader.start_segment()
-        luma = read_row(reader, 0, length, steps[0], rows[0][-1], None, None)
-        rows[0].append(luma)
-        if chroma == 2 or (chroma == 1 and (y % 2 or y == count - 1)):
-            luma = luma if chroma == 2 else pooled(rows[0][-1 - y % 2], luma)
-            for plane in (1, 2):
-                before = rows[1][-1] if plane == 2 else None
-                rows[plane].append(
-                    read_row(reader, plane, len(luma.R), steps[chroma], rows[plane][-1], luma, before)
-                )
-    assert reader.state == 0 and reader.position == 8 * len(data)
-
-    planes = np.zeros((height, width, 3), np.int64)
-    for plane in range(3 if chroma else 1):
-        whole = add_up(model, rows[plane][1:])
-        planes[..., plane] = (upsample(whole) if plane and chroma == 1 else whole)[:height, :width]
-    noise = np.array([noise_at(n) for n in range(4096)])
-    planes[..., 0] += scale(
-        noise[(noise[np.arange(height) % 4096, None] + np.arange(width)) % 4096], 128 * grain
-    )
-    channels = scale(wrap(planes)[:, :, None], colour_matrix(*turn)).sum(axis=3)
-    return (wrap(channels + 2056) >> 4).clip(0, 255).astype(np.uint8)
+    head, tiles = read_header(data, model)
+    height, width = -(-head.height // reduce), -(-head.width // reduce)
+    left, top, right, bottom = region or (0, 0, width, height)
+    grades = np.zeros((-(-head.rows // 2), -(-head.columns // 2)), int)
+    halved = [plane > 0 and head.chroma == HALVED for plane in range(3)]
+    u = [np.zeros((*(grades.shape if half else (head.rows, head.columns)), 64), np.int64) for half in halved]
+    for (row, column), tile in tiles.items():
+        spans = (8 * row, top, bottom), (8 * column, left, right)
+        if all(start < end * reduce + 8 and first * reduce - 8 < start + 512 for start, first, end in spans):
+            read_tile(model, head, tile, row, column, u, grades)
+    planes = [plane_of(model, u[p], (16 if halved[p] else 8) // reduce, height, width) for p in range(3)]
+    inner = np.dstack([plane[1:-1, 1:-1] for plane in planes])
+    if reduce == 1:
+        inner[..., 0] = filtered(head, planes[0], grades)
+    levels = wrap(scale(inner[..., None, :], colour_matrix(*head.turn)).sum(axis=-1) + 2056) >> 4
+    return levels.clip(0, 255).astype(np.uint8)[top:bottom, left:right]

@@ -13,6 +13,9 @@ from qmfdist.errors import DecodeError, UsageError
 Pixels: TypeAlias = NDArray[np.uint8]
 """An image as a C-contiguous H×W×3 RGB array."""
 
+Region: TypeAlias = tuple[int, int, int, int]
+"""Left, top, right and bottom, as Pillow's `crop` takes them."""
+
 MAX_PIXELS = 1 << 28
 """No codec writes a larger image, and no decoder takes memory for one."""
 
@@ -37,10 +40,14 @@ class Codec(ABC):
         return ()
 
 
-def output_buffer(height: int, width: int, out: Pixels | None) -> Pixels:
-    """The array that a decoder fills: the caller's, once checked, or a new one."""
+def check_size(height: int, width: int) -> None:
     if height * width > MAX_PIXELS:
         raise DecodeError(f"the image claims {width}×{height} pixels, over the limit of {MAX_PIXELS:,}")
+
+
+def output_buffer(height: int, width: int, out: Pixels | None) -> Pixels:
+    """The array that a decoder fills: the caller's, once checked, or a new one."""
+    check_size(height, width)
     shape = (height, width, 3)
     if out is None:
         return np.empty(shape, np.uint8)

@@ -47,3 +47,9 @@ def part(function: F) -> F:
     """A piece of a lean kernel. It may take and return vectors, and Python cannot call it."""
     compile_lazily: Any = numba.extending.register_jitable
     return cast(F, compile_lazily(forceinline=True, _nrt=False, error_model="numpy")(function))
+
+
+def routine(function: F) -> F:
+    """A larger piece, which is compiled once and need not be inlined. Python cannot call it either."""
+    compile_lazily: Any = numba.extending.register_jitable
+    return cast(F, compile_lazily(_nrt=False, error_model="numpy")(function))

@@ -1,10 +1,11 @@
-"""The baselines that Pillow provides: JPEG, WebP, AVIF and JPEG 2000, each on one thread."""
+"""The baselines that Pillow provides: JPEG, WebP, AVIF, JPEG 2000 and JPEG XL, each on one thread."""
 
 import struct
 import threading
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from io import BytesIO
 from typing import Any, ClassVar
 
@@ -20,7 +21,8 @@ from PIL import (
     WebPImagePlugin,
 )
 
-from qmfdist.codecs.base import Codec, Pixels, output_buffer
+from qmfdist.codecs import jpeg_xl
+from qmfdist.codecs.base import Codec, Pixels, check_size, output_buffer
 from qmfdist.codecs.checks import check_choice, check_integer
 from qmfdist.errors import DecodeError, QmfdistError, UsageError
 
@@ -125,6 +127,45 @@ class Avif(PillowCodec):
 
 
 @dataclass(frozen=True)
+class AvifPsnr(Avif):
+    """AVIF at its best for PSNR: with whole chroma, and with an encoder that aims at nothing else."""
+
+    name = "avif-psnr"
+
+    subsampling: str = "4:4:4"
+
+    def _parameters(self, quality: float) -> dict[str, Any]:
+        return super()._parameters(quality) | {"advanced": {"tune": "psnr"}}
+
+
+@dataclass(frozen=True)
+class JpegXl(PillowCodec):
+    name = "jxl"
+    default_quality = 80
+    format = "JXL"
+    longest_side = 2**30
+
+    effort: int = 7
+
+    def __post_init__(self) -> None:
+        check_integer("effort", self.effort, 1, 9)
+
+    def _parameters(self, quality: float) -> dict[str, Any]:
+        _jxl_plugin()
+        # The plugin takes 100 for lossless, which its lossy encoder refuses.
+        return {"quality": min(quality, 99.9), "effort": self.effort, "num_threads": 0}
+
+
+def _jxl_plugin() -> Any:
+    try:
+        return import_module("pillow_jxl.JpegXLImagePlugin")
+    except ImportError:
+        raise QmfdistError(
+            "JPEG XL needs the extra qmfdist[formats]: `pip install '.[formats]'` in a checkout"
+        ) from None
+
+
+@dataclass(frozen=True)
 class Jpeg2000(PillowCodec):
     """A bare codestream with the 9/7 wavelet and the colour transform. Quality sets a target PSNR."""
 
@@ -138,17 +179,19 @@ class Jpeg2000(PillowCodec):
         return {"irreversible": True, "mct": 1, "no_jp2": True, **target}
 
 
-_avif_lock = threading.Lock()
+_threads_lock = threading.Lock()
 
 
-def _open_avif(stream: BytesIO) -> ImageFile.ImageFile:
-    # Pillow reads the decoder's thread count from a global when it opens a file, and nowhere else.
-    with _avif_lock:
-        before, AvifImagePlugin.DEFAULT_MAX_THREADS = AvifImagePlugin.DEFAULT_MAX_THREADS, 1
+def _open_on_one_thread(plugin: Any, setting: str, one: int, kind: Any, data: bytes) -> ImageFile.ImageFile:
+    # A plugin reads its decoder's thread count from a global when it opens a file, and nowhere else.
+    with _threads_lock:
+        before = getattr(plugin, setting)
+        setattr(plugin, setting, one)
         try:
-            return AvifImagePlugin.AvifImageFile(stream)
+            image: ImageFile.ImageFile = kind(BytesIO(data))
+            return image
         finally:
-            AvifImagePlugin.DEFAULT_MAX_THREADS = before
+            setattr(plugin, setting, before)
 
 
 def _open(data: bytes) -> ImageFile.ImageFile:
@@ -158,7 +201,13 @@ def _open(data: bytes) -> ImageFile.ImageFile:
     if data.startswith(b"RIFF") and data[8:12] == b"WEBP":
         return WebPImagePlugin.WebPImageFile(BytesIO(data))
     if data[4:12] == b"ftypavif":
-        return _open_avif(BytesIO(data))
+        return _open_on_one_thread(
+            AvifImagePlugin, "DEFAULT_MAX_THREADS", 1, AvifImagePlugin.AvifImageFile, data
+        )
+    if data.startswith(b"\xff\x0a"):
+        width, height = jpeg_xl.header(data).size
+        check_size(height, width)  # the plugin decodes as it opens
+        return _open_on_one_thread(_jxl_plugin(), "DECODE_THREADS", 0, _jxl_plugin().JXLImageFile, data)
     if data.startswith((b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  ")):
         return Jpeg2KImagePlugin.Jpeg2KImageFile(BytesIO(data))
     # A store keeps a source file that is smaller than its bitstream would be.
@@ -166,7 +215,9 @@ def _open(data: bytes) -> ImageFile.ImageFile:
         return PngImagePlugin.PngImageFile(BytesIO(data))
     if data.startswith((b"GIF87a", b"GIF89a")):
         return GifImagePlugin.GifImageFile(BytesIO(data))
-    raise DecodeError(f"not a QMF, JPEG, WebP, AVIF or JPEG 2000 bitstream: it starts with {data[:8]!r}")
+    raise DecodeError(
+        f"not a QMF, JPEG, WebP, AVIF, JPEG XL or JPEG 2000 bitstream: it starts with {data[:8]!r}"
+    )
 
 
 def read_only_pixels(data: bytes) -> Pixels:

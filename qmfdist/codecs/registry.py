@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from qmfdist.errors import DecodeError, UsageError
 
 if TYPE_CHECKING:
-    from qmfdist.codecs.base import Codec, Pixels
+    from qmfdist.codecs.base import Codec, Pixels, Region
 
 DEFAULT_CODEC = "qmf"
 _CLASSES = {
@@ -22,7 +22,9 @@ _CLASSES = {
     "jpeg-plain": ("pillow", "JpegPlain"),
     "webp": ("pillow", "Webp"),
     "avif": ("pillow", "Avif"),
+    "avif-psnr": ("pillow", "AvifPsnr"),
     "jpeg2000": ("pillow", "Jpeg2000"),
+    "jxl": ("pillow", "JpegXl"),
 }
 CODEC_NAMES = tuple(_CLASSES)
 
@@ -64,10 +66,19 @@ def options_of(codec: Codec) -> dict[str, Any]:
     return {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
 
 
-def decode(data: bytes, out: Pixels | None = None, model: bytes | None = None) -> Pixels:
+def decode(
+    data: bytes,
+    out: Pixels | None = None,
+    model: bytes | None = None,
+    *,
+    region: Region | None = None,
+    reduce: int = 1,
+) -> Pixels:
     """Decode a bitstream of any codec to an H×W×3 `uint8` array, which is `out` if that is given.
 
     `model` is the fitted model of a `qmf` bitstream that was not made with a built-in one.
+    `reduce`, of 2 or 4, divides the picture's sides, rounding up. `region` is the left, top, right and
+    bottom of a part of that picture. `qmf` does less work for either; other codecs decode all, and cut.
     """
     if not isinstance(data, bytes):
         try:
@@ -76,8 +87,12 @@ def decode(data: bytes, out: Pixels | None = None, model: bytes | None = None) -
             raise UsageError(f"decode takes bytes, not {type(data).__name__}") from None
     if not data:
         raise DecodeError("the bitstream is empty")
-    if data[0] == QMF_MAGIC:
-        pixels: Pixels = _module("qmf").decode(data, out=out, model=model)
+    if data[0] == QMF_MAGIC and _module("qmf.header").version_of(data) > 1:
+        pixels: Pixels = _module("qmf.decoder").decode(data, out, model, region, reduce)
+    elif region is not None or reduce != 1:
+        pixels = _module("regions").cut(decode(data, model=model), region, reduce, out)
+    elif data[0] == QMF_MAGIC:
+        pixels = _module("qmf1.decoder").decode(data, out, model)
     elif data[0] in (PAPER_MAGIC, SVD_MAGIC):
         pixels = _module("paper.decoder").decode(data, out)
     else:

@@ -1,8 +1,9 @@
 """Fixed-width vectors for numba kernels.
 
 A vector is an LLVM vector of any number of lanes, which LLVM splits into the registers that the
-processor has. Every operation means the same on every processor, and integers wrap. Operators work
-lane by lane, and take a scalar on the right. These names exist inside kernels only.
+processor has. Every operation means the same on every processor: integers wrap, and each float operation
+rounds by itself. Operators work lane by lane, and take a scalar on the right. These names exist inside
+kernels only.
 """
 
 import operator
@@ -25,10 +26,10 @@ _I32 = ir.IntType(32)
 
 
 class Vector(_types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
-        self.real = isinstance(dtype, _types.Float)
-        super().__init__(f"Vector({dtype}, {lanes})")
+    def __init__(self, dtype: Any, lanes: int, fused: bool = False) -> None:
+        self.dtype, self.lanes, self.real = dtype, lanes, isinstance(dtype, _types.Float)
+        self.fused = fused and self.real
+        super().__init__(f"{'Fused' * self.fused}Vector({dtype}, {lanes})")
 
 
 _extending.register_model(Vector)(
@@ -71,13 +72,38 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Vector
     return builder.bitcast(builder.gep(array.data, [start]), context.get_value_type(kind).as_pointer())
 
 
-@_operation
-def load(_: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """`lanes` entries of a C-contiguous array, from the flat index `start`."""
-    kind = Vector(array.dtype, lanes.literal_value)
-    return kind(array, start, lanes), lambda c, b, s, args: b.load(
-        _address(c, b, s, args, kind), align=1, typ=c.get_value_type(kind)
-    )
+def vector_makers(fused: bool) -> tuple[Callable[..., Any], Callable[..., Any], Callable[..., Any]]:
+    """`load`, `splat` and `convert`. With `fused`, a processor may round a product and a sum as one."""
+
+    @_operation
+    def load(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+        """`lanes` entries of a C-contiguous array, from the flat index `start`."""
+        kind = Vector(array.dtype, lanes.literal_value, fused)
+        return kind(array, start, lanes), lambda c, b, s, args: b.load(
+            _address(c, b, s, args, kind), align=1, typ=c.get_value_type(kind)
+        )
+
+    @_operation
+    def splat(_: Any, value: Any, lanes: Any) -> Any:
+        kind = Vector(_types.unliteral(value), lanes.literal_value, fused)
+        return kind(value, lanes), lambda c, b, s, args: _spread(c, b, args[0], value, kind)
+
+    @_operation
+    def convert(_: Any, vector: Any, dtype: Any) -> Any:
+        """Change the type of the lanes. Floats are cut toward zero, and must fit."""
+        kind = Vector(dtype.instance_type, vector.lanes, fused)
+        if vector.real or kind.real:
+            name = "fptosi" if vector.real else "sitofp"
+        elif kind.dtype.bitwidth < vector.dtype.bitwidth:
+            name = "trunc"
+        else:
+            name = "sext" if vector.dtype.signed else "zext"
+        return kind(vector, dtype), lambda c, b, s, args: getattr(b, name)(args[0], c.get_value_type(kind))
+
+    return load, splat, convert
+
+
+load, splat, convert = vector_makers(fused=False)
 
 
 @_operation
@@ -86,12 +112,6 @@ def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, vector), align=1)
 
     return (_types.void(array, start, vector), emit) if array.dtype == vector.dtype else None
-
-
-@_operation
-def splat(_: Any, value: Any, lanes: Any) -> Any:
-    kind = Vector(_types.unliteral(value), lanes.literal_value)
-    return kind(value, lanes), lambda c, b, s, args: _spread(c, b, args[0], value, kind)
 
 
 @_operation
@@ -107,16 +127,9 @@ def with_lane(_: Any, vector: Any, index: Any, value: Any) -> Any:
 
 
 @_operation
-def convert(_: Any, vector: Any, dtype: Any) -> Any:
-    """Change the type of the lanes. Floats are cut toward zero, and must fit."""
-    kind = Vector(dtype.instance_type, vector.lanes)
-    if vector.real or kind.real:
-        name = "fptosi" if vector.real else "sitofp"
-    elif kind.dtype.bitwidth < vector.dtype.bitwidth:
-        name = "trunc"
-    else:
-        name = "sext" if vector.dtype.signed else "zext"
-    return kind(vector, dtype), lambda c, b, s, args: getattr(b, name)(args[0], c.get_value_type(kind))
+def square_root(_: Any, vector: Any) -> Any:
+    name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+    return vector(vector), lambda c, b, s, args: _call(b, name, args[0].type, [args[0]])
 
 
 @_operation
@@ -148,9 +161,25 @@ def bit_length(_: Any, value: Any) -> Any:
 
 
 @_operation
+def bit_count(_: Any, value: Any) -> Any:
+    return _types.int64(_types.int64), lambda c, b, s, args: b.ctpop(args[0])
+
+
+@_operation
 def lowest_bit(_: Any, value: Any) -> Any:
     """The place of the lowest bit that is set."""
     return _types.int64(_types.int64), lambda c, b, s, args: b.cttz(args[0], ir.IntType(1)(0))
+
+
+@_operation
+def rough_log2(_: Any, value: Any) -> Any:
+    """The logarithm of a positive float, within 0.09, read from its bits: the same on every processor."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = builder.sitofp(builder.bitcast(args[0], ir.IntType(64)), ir.DoubleType())
+        return builder.fsub(builder.fmul(places, places.type(2.0**-52)), places.type(1023))
+
+    return _types.float64(_types.float64), emit
 
 
 @_operation
@@ -169,7 +198,9 @@ def shuffle(lanes: Iterable[int]) -> Callable[..., Any]:
     order = list(lanes)
 
     def define(_: Any, a: Any) -> Any:
-        return Vector(a.dtype, len(order))(a), lambda c, b, s, args: _pick(b, args[0], args[0], order)
+        return Vector(a.dtype, len(order), a.fused)(a), lambda c, b, s, args: _pick(
+            b, args[0], args[0], order
+        )
 
     return _operation(define)
 
@@ -179,7 +210,9 @@ def merge(lanes: Iterable[int]) -> Callable[..., Any]:
     order = list(lanes)
 
     def define(_: Any, a: Any, b: Any) -> Any:
-        return Vector(a.dtype, len(order))(a, b), lambda c, b, s, args: _pick(b, args[0], args[1], order)
+        return Vector(a.dtype, len(order), a.fused)(a, b), lambda c, b, s, args: _pick(
+            b, args[0], args[1], order
+        )
 
     return _operation(define)
 
@@ -201,7 +234,9 @@ def _lanewise(function: Any, emit: Callable[..., Any], compares: bool = False) -
 
 def _arithmetic(name: str) -> Callable[..., Any]:
     return lambda _, builder, kind, a, b: (
-        getattr(builder, "f" + name)(a, b, flags=["contract"]) if kind.real else getattr(builder, name)(a, b)
+        getattr(builder, "f" + name)(a, b, flags=["contract"] * kind.fused)
+        if kind.real
+        else getattr(builder, name)(a, b)
     )
 
 

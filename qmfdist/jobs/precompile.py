@@ -9,16 +9,21 @@ import numpy as np
 from qmfdist.codecs import decode, get_codec
 from qmfdist.codecs.error import psnr
 
-_COMPILED_CODECS = ("qmf", "qmf-paper", "svd")
+_COMPILED_CODECS: list[tuple[str, dict[str, int]]] = [
+    ("qmf", {}),
+    ("qmf", {"version": 1}),
+    ("qmf-paper", {}),
+    ("svd", {}),
+]
 
 
 def precompile() -> None:
     colour = np.random.default_rng(0).integers(0, 256, (40, 40, 3), np.uint8)
     grey = colour[..., :1].repeat(3, axis=2)
-    for name in _COMPILED_CODECS:
+    for name, options in _COMPILED_CODECS:
         for pixels in (colour, grey):
             for quality in (10, 100):
-                psnr(pixels, decode(get_codec(name).encode(pixels, quality)))
+                psnr(pixels, decode(get_codec(name, **options).encode(pixels, quality)))
 
 
 def dask_setup(_worker: object) -> None:

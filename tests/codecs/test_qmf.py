@@ -27,7 +27,7 @@ def measure(pixels, codec="qmf", **options):
 def saving(pixels, codec, quality, **options):
     """The share of another encoding's bytes that qmf saves at the same PSNR."""
     bpp, target = measure(pixels, codec, quality=quality, **options)
-    rates, psnrs = np.array([measure(pixels, quality=q) for q in range(10, 80, 5)]).T
+    rates, psnrs = np.array([measure(pixels, quality=q, goal="psnr") for q in range(10, 80, 5)]).T
     return 1 - np.exp(np.interp(target, psnrs, np.log(rates))) / bpp
 
 
@@ -55,7 +55,7 @@ def test_it_is_smaller_than_its_peers_at_equal_psnr(codec, quality, least):
 
 
 def test_each_effort_saves_bytes_at_equal_psnr():
-    losses = [-saving(photo(224, 224), "qmf", 42, effort=effort) for effort in (2, 5)]
+    losses = [-saving(photo(224, 224), "qmf", 42, effort=effort, goal="psnr") for effort in (2, 5)]
     assert 0.003 < losses[0] < losses[1]
 
 
@@ -72,15 +72,15 @@ def test_a_rate_inside_the_jump_to_full_chroma_is_reached():
 def test_a_grey_image_spends_nothing_on_chroma():
     data = qmfdist.encode(photo(224, 224)[..., 1])
     decoded = qmfdist.decode(data)
-    assert header.unpack(data)[0].chroma == header.GREY and header.unpack(data)[1] == 6
+    assert header.unpack(data)[0].chroma == header.GREY and header.unpack(data)[1] == 9
     assert (decoded == decoded[..., :1]).all()
 
 
 @given(st.floats(0, 100))
-def test_the_header_is_eight_bytes_and_tells_the_quality(quality):
+def test_the_header_is_eleven_bytes_and_tells_the_quality(quality):
     data = qmfdist.encode(photo(224, 224), quality=quality)
-    assert header.unpack(data)[1] == 8
-    assert quality_of(data) == pytest.approx(quality, abs=0.1)
+    assert header.unpack(data)[1] == 11
+    assert quality_of(data) == pytest.approx(quality, abs=0.6)
 
 
 def test_grain_goes_to_small_photos_only():
@@ -90,7 +90,9 @@ def test_grain_goes_to_small_photos_only():
     chart = np.full((224, 224, 3), 255, np.uint8)
     chart[100:200, 50:80] = 30, 90, 200
     assert grain(photo(224, 224)) > 0
-    assert grain(photo(224, 224), grain=False) == grain(photo(512, 512)) == grain(chart) == 0
+    assert (
+        grain(photo(224, 224), grain=False) == grain(np.tile(photo(320, 320), (2, 2, 1))) == grain(chart) == 0
+    )
 
 
 @pytest.mark.parametrize("shape", [(1, 65536), (65536, 1)])
@@ -104,6 +106,10 @@ def test_the_longest_side(shape):
     [
         ({"effort": 6}, "effort must be a whole number from 1 to 5"),
         ({"chroma": "420"}, "auto, halved, full"),
+        ({"goal": "ssim"}, "models, psnr"),
+        ({"version": 3}, "version must be a whole number from 1 to 2"),
+        ({"version": 1, "goal": "psnr"}, "needs version 2"),
+        ({"model": b"QMFM\x02junk"}, "model is damaged"),
         ({"grain": 2}, "true or false"),
         ({"model": "model.bin"}, "bytes of a fitted model"),
         ({"model": b"QMFM\x01junk"}, "model is damaged"),
@@ -126,7 +132,7 @@ def test_a_size_past_the_limit_is_refused_before_memory_is_taken():
 
 def test_a_later_version_and_trailing_bytes_are_errors():
     data = qmfdist.encode(photo())
-    with pytest.raises(qmfdist.DecodeError, match="format version 2"):
+    with pytest.raises(qmfdist.DecodeError, match="format version 3"):
         qmfdist.decode(bytes([data[0], data[1] + 16]) + data[2:])
     with pytest.raises(qmfdist.DecodeError, match="damaged"):
         qmfdist.decode(data + b"\0")

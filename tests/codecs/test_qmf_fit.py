@@ -11,7 +11,7 @@ from PIL import Image
 import qmfdist
 from qmfdist.codecs import decode
 from qmfdist.codecs.error import psnr
-from qmfdist.codecs.qmf import waves
+from qmfdist.codecs.qmf import Qmf, waves
 from qmfdist.codecs.qmf.decoder import decode_with
 from qmfdist.codecs.qmf.factors import Factors
 from qmfdist.codecs.qmf.fit import fit_model
@@ -19,18 +19,19 @@ from qmfdist.codecs.qmf.model import load
 from qmfdist_cli.main import main
 
 
-def fit(fitting, held_out):
-    return fit_model(lambda term, held: sum(map(term, held_out if held else fitting)), 50, 1)
+def fit(fitting, held_out, **options):
+    return fit_model(lambda term, held: sum(map(term, held_out if held else fitting)), 50, Qmf(**options))
 
 
-def psnr_at(pixels, bpp, model):
-    return psnr(pixels, decode(qmfdist.encode(pixels, bpp=bpp, model=model), model=model))
+def psnr_at(pixels, bpp, model, **options):
+    return psnr(pixels, decode(qmfdist.encode(pixels, bpp=bpp, model=model, **options), model=model))
 
 
-def test_a_model_fitted_to_text_wins_on_other_text():
-    fitted = fit([page(seed) for seed in range(6)], [page(6), page(7)])
+@pytest.mark.parametrize("options", [{}, {"goal": "psnr"}, {"version": 1}], ids=str)
+def test_a_model_fitted_to_text_wins_on_other_text(options):
+    fitted = fit([page(seed) for seed in range(6)], [page(6), page(7)], **options)
     assert "V" in fitted.kept and fitted.gains["V"] > 0.03
-    assert psnr_at(page(8), 1.5, fitted.model) > psnr_at(page(8), 1.5, None) + 0.5
+    assert psnr_at(page(8), 1.5, fitted.model, **options) > psnr_at(page(8), 1.5, None, **options) + 0.5
 
 
 def test_parts_that_lose_on_the_held_out_images_are_dropped():
@@ -47,6 +48,7 @@ def test_images_with_nothing_to_learn_from_do_no_harm(pixels):
 
 def test_descent_on_the_sums_finds_the_v_that_made_an_image():
     image = Factors(load(), photo(224, 224)[..., [1, 1, 1]], 60)
+    image.header = image.header._replace(smoothing=0, sharpening=0)
     truth = waves.lapped(0.7)
     data = image.encode(1)
     made = decode_with(load().replace(wave=truth), data)

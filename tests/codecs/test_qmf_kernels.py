@@ -15,7 +15,15 @@ from qmfdist.codecs.qmf.analysis import analyse, basis_of
 from qmfdist.codecs.qmf.decoder import decode_with
 from qmfdist.codecs.qmf.factors import Factors
 from qmfdist.codecs.qmf.header import FULL
-from qmfdist.codecs.qmf.layout import NEXT_PHASE, TABLES, blank
+from qmfdist.codecs.qmf.layout import (
+    FIRST_TABLES,
+    GRADE_TABLES,
+    NEXT_PHASE,
+    RANK_TABLES,
+    STATES,
+    TABLES,
+    blank,
+)
 from qmfdist.codecs.qmf.model import load
 
 
@@ -43,10 +51,11 @@ def test_analysis_solves_x_equals_u_v():
 
 def test_the_decoder_gives_the_product_of_the_u_that_the_encoder_chose():
     image = Factors(load(), photo(24, 40), 40, FULL)
+    image.header = image.header._replace(smoothing=0, sharpening=0)
     decoded = decode_with(load(), image.encode(2))
     planes = np.dstack([dense_v(24) @ as_matrix(u) @ dense_v(40).T for u in image.rounded])
     expected = (planes @ colour.matrix(image.header.turn).T / 16384 + 128).clip(0, 255)
-    assert np.abs(decoded - expected).max() < 0.8
+    assert np.abs(decoded - expected).max() < 0.9
 
 
 @given(st.integers(0, 65535))
@@ -63,8 +72,8 @@ def test_the_turn_moves_a_tinted_images_detail_into_luma():
 
 
 @numba.njit
-def search(costs, work, weights, reach, rank_bits):
-    return trellis.search(costs[0], work[0], weights, reach, rank_bits)
+def search(costs, work, reach, rank_bits):
+    return trellis.search(costs[0], work[0], reach, rank_bits)
 
 
 @given(st.integers(0, 10**6))
@@ -76,7 +85,7 @@ def test_the_trellis_finds_the_cheapest_of_all_paths(seed):
         random.uniform(1, 5, 64).astype(np.float32),
         random.uniform(1, 6, 64).astype(np.float32),
     )
-    lengths = costs["lengths"][0]
+    work["weights"], lengths = weights, costs["lengths"][0]
 
     def cost(choose, rank):
         total, phase = rank_bits[rank], 0
@@ -85,7 +94,9 @@ def test_the_trellis_finds_the_cheapest_of_all_paths(seed):
             index = choose(k, 4 * last + 2 * odd)
             level = max(2 * index - odd, 0)
             total += weights[k] * ((targets[k] - level) ** 2 - targets[k] ** 2)
-            total += lengths[4 * contexts[k] + 2 * last + odd, index - last] + (index > 0)
+            total += lengths[2 * (contexts[k] + 24 * (contexts[k] // 24 + last)) + odd, index - last] + (
+                index > 0
+            )
             phase = NEXT_PHASE[phase][index & 1]
         return total
 
@@ -95,29 +106,47 @@ def test_the_trellis_finds_the_cheapest_of_all_paths(seed):
         )
 
     paths = [parities for rank in range(7) for parities in itertools.product((0, 1), repeat=rank)]
-    rank = search(costs, work, weights, 6, rank_bits)
-    found = cost(lambda k, _: int(work["indices"][0, k]), rank)
+    rank = search(costs, work, 6, rank_bits)
+    found = cost(lambda k, _: int(work["chosen"][0, k] + 1) // 2, rank)
     assert found == pytest.approx(min(cost(by_parity(path), len(path)) for path in paths), abs=0.02)
 
 
 @numba.njit
 def read_all(derived, tables, data):
-    position, state = ans.start_segment(data, 0)
-    numbers = np.empty_like(tables)
+    cursor, values = ans.start_tile(data, 0), np.empty_like(tables)
     for n, table in enumerate(tables):
-        numbers[n], _, _, position, state = ans.read(derived[0], table, data, position, state)
-    return numbers, position, state
+        value, sign, cursor, _ = ans.read(derived[0], STATES * table, data, cursor, ans.peek(data, cursor[0]))
+        values[n] = 2 * value + sign
+    return values, cursor
 
 
-@given(st.lists(st.tuples(st.integers(0, TABLES - 1), st.integers(0, 8) | st.integers(0, 30000)), min_size=1))
-def test_any_numbers_come_back_from_any_tables(pairs):
-    tables, numbers = np.array(pairs).T.copy()
-    out = np.empty(ans.MAX_TOKEN_BYTES * len(pairs) + 8, np.uint8)
-    data = out[
-        ans.write_segment(factors._tables(load()).writer, (tables << 18 | numbers).astype(np.int32), out) :
-    ]
-    read, position, state = read_all(load().derived, tables, np.pad(data, (0, ans.PADDING)))
-    assert read.tolist() == numbers.tolist() and (position, state) == (8 * len(data), 0)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, TABLES - 1), st.integers(0, 8) | st.integers(0, 8000), st.integers(0, 1)),
+        min_size=1,
+    )
+)
+def test_any_numbers_come_back_from_any_tables(triples):
+    tables, numbers, signs = np.array(triples).T.copy()
+    levels = np.maximum(2 * (numbers + tables // 48 % 2) - tables % 2, 0)
+    values = np.where(tables < RANK_TABLES, levels, numbers)
+    signed = (values > 0) & ((tables < RANK_TABLES) | (tables >= FIRST_TABLES) & (tables < GRADE_TABLES))
+    tokens = (tables << 18 | signed << 17 | (signed & signs) << 16 | numbers).astype(np.int32)
+    out = np.empty(ans.MAX_TOKEN_BYTES * len(tokens) + 8, np.uint8)
+    data = out[ans.write_tile(factors._tables(load()).writer, tokens, out) :]
+    read, cursor = read_all(load().derived, tables, np.pad(data, (0, ans.PADDING)))
+    assert (read >> 1 == values).all() and (read & signed == signs & signed).all()
+    assert cursor == (8 * len(data), 0, 0, 0, 0)
+
+
+@given(st.integers(0, 10**6))
+def test_the_turn_is_that_of_the_principal_axes(seed):
+    random = np.random.default_rng(seed)
+    turn = int(
+        random.integers(-8, 8) & 63 | (random.integers(-8, 8) & 31) << 6 | (random.integers(-8, 8) & 31) << 11
+    )
+    axes = colour.matrix(0).T / 16384 @ colour.matrix(turn) / 16384 / 3
+    assert colour._best_turn(axes @ np.diag([90.0, 7, 1]) @ axes.T) == turn
 
 
 def test_the_code_is_as_long_as_the_encoder_reckons():

@@ -2,24 +2,25 @@
 
 docs/qmf-format.md specifies the bytes. In the order of the pipeline:
 
-    encoder   `factors` runs `colour`, `analysis`, `descent` (with `trellis`) and `ans`
+    encoder   `factors` runs `allocation` (with `guide`), `colour`, `analysis`, `descent` (with `trellis`
+              and `tokens`) and `ans`
     decoder   `decoder` runs `parsing` (with `ans`), `synthesis` and `rows`
-    both      `header`, `layout`, `model`, `grid`, `maps` and `context`
+    both      `header`, `layout`, `model`, `recipes`, `steps` and `context`
     models    `fit` and `training` run `waves`, `tables` and `regression`
 
-The names below load on first use, so that the Pillow plugin costs nothing to register.
+Version 1 is in `qmfdist.codecs.qmf1`. The names below load on first use, so that the Pillow plugin costs
+nothing to register.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qmfdist.codecs.qmf.decoder import decode
     from qmfdist.codecs.qmf.encoder import Qmf
     from qmfdist.codecs.qmf.header import quality_of, size_of
 
-__all__ = ["Qmf", "decode", "quality_of", "size_of"]
-_HOMES = {"Qmf": "encoder", "decode": "decoder", "quality_of": "header", "size_of": "header"}
+__all__ = ["Qmf", "quality_of", "size_of"]
+_HOMES = {"Qmf": "encoder", "quality_of": "header", "size_of": "header"}
 
 
 def __getattr__(name: str) -> Any:

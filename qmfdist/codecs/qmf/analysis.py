@@ -8,7 +8,7 @@ import numpy as np
 from qmfdist.codecs.base import Pixels
 from qmfdist.codecs.jit import lean_kernel, part
 from qmfdist.codecs.qmf.layout import Array
-from qmfdist.codecs.qmf.rows import UPSAMPLING
+from qmfdist.codecs.qmf.synthesis import waves_at
 from qmfdist.codecs.simd import Vec, convert, load, maximum, merge, minimum, shuffle, splat, store, where
 
 LIMIT = 26000
@@ -33,13 +33,8 @@ class Basis(NamedTuple):
 
 def basis_of(wave: Array, halved: bool) -> Basis:
     stride, patches = 16 if halved else 8, 16
-    waves = np.zeros((8 * patches, 8))
-    waves[8 * (patches // 2) - 4 :][:16] = wave / 32768
-    if halved:
-        stuffed = np.zeros((16 * patches, 8))
-        stuffed[::2] = waves
-        taps = np.array([UPSAMPLING[::-1], UPSAMPLING]).T.ravel()[::-1] / 128
-        waves = np.sum([tap * np.roll(stuffed, n - 3, axis=0) for n, tap in enumerate(taps)], axis=0)
+    waves = np.zeros((stride * patches, 8))
+    waves[stride * (patches - 1) // 2 :][: 2 * stride] = waves_at(wave, stride) / 32768
     v = np.hstack([np.roll(waves, stride * n, axis=0) for n in range(-patches // 2, patches // 2)])
     gram = v.T @ v
     own = slice(4 * patches, 4 * patches + 8)
@@ -49,7 +44,12 @@ def basis_of(wave: Array, halved: bool) -> Basis:
     dual = dual[centre - reach : centre + reach]
     dual -= (dual.sum(axis=0) - np.eye(8)[0] * stride / waves[:, 0].sum()) / len(dual)  # flat stays flat
     near = gram[own.start - 8 : own.stop + 8, own].reshape(3, 8, 8)
-    return Basis(stride, dual.reshape(-1, 8, 8).astype(np.float32), near.astype(np.float32))
+    return Basis(stride, coarsen(dual.reshape(-1, 8, 8)), coarsen(near))
+
+
+def coarsen(values: Array) -> Array:
+    """As 32-bit floats, without the last bits, in which numpy's results differ between processors."""
+    return np.asarray(np.round(values * 2**20) / 2**20, np.float32)
 
 
 def analyse(pixels: Pixels, axis: Array, basis: Basis) -> Array:

@@ -1,19 +1,40 @@
 """The entropy coder: numbers in, bits out, by table-driven ANS with an Exp-Golomb escape.
 
 The last symbol of a table that has a frequency is its escape, so every table codes every number.
+Four states take turns, so that a number need not wait for those before it.
 """
 
 import numpy as np
 
 from qmfdist.codecs.jit import lean_kernel, part
-from qmfdist.codecs.qmf.layout import STATE_BITS, STATES, SYMBOLS, TABLES, Array, Record
+from qmfdist.codecs.qmf.layout import (
+    BUCKETS,
+    FIRST_TABLES,
+    GRADE_TABLES,
+    NEXT_PHASE,
+    RANK_TABLES,
+    STATE_BITS,
+    STATES,
+    SYMBOLS,
+    TABLES,
+    Array,
+    Record,
+)
 from qmfdist.codecs.simd import bit_length, load, lowest_bit, rarely, wide, word
 
 MAX_TOKEN_BYTES = 6
-PADDING = 64 * MAX_TOKEN_BYTES + 16
+PADDING = 10 * 64 * MAX_TOKEN_BYTES + 16
 """The reader needs this many bytes after the last one; see `within`."""
+ODD = STATES
+"""The slots of a table for odd phases lie this far after those for even ones."""
+FROZEN = 16
+"""From this far into the table of phases, each leads to the first: for numbers that have no trellis."""
 _ESCAPE = 128
-_MAX_PREFIX = 15
+_MAX_PREFIX = 14
+MAX_VALUE = (1 << 14) - 1
+
+Cursor = tuple[int, int, int, int, int]
+"""A position in bits, and the states in the order of their turns."""
 
 WRITER = np.dtype(
     [
@@ -40,12 +61,28 @@ def _deal(frequencies: Array) -> tuple[Array, Array, Array]:
 
 
 def reader_slots(frequencies: Array) -> Array:
-    """For each table and state: the bits to read, the number and its escape flag, its root, the next base."""
+    """For each table and state: the bits of the next state, those with the sign, the value, the next base.
+
+    The value is the number, or in the tables of levels the level. An escape has _ESCAPE + its symbol.
+    """
     symbols, counts, order = _deal(frequencies)
-    width = STATE_BITS + 1 - np.frexp(counts)[1]
-    flagged = symbols + _ESCAPE * (symbols == _escapes(frequencies)[:, None])
-    fields = np.dstack([width, flagged, np.sqrt(256 * symbols).astype(int), (counts << width) - STATES])
+    width, tables = STATE_BITS + 1 - np.frexp(counts)[1], np.arange(TABLES)[:, None]
+    levels = np.maximum(2 * (symbols + tables // (2 * BUCKETS) % 2) - tables % 2, 0)
+    values = np.where(tables < RANK_TABLES, levels, symbols)
+    signed = (values > 0) & ((tables < RANK_TABLES) | ((tables >= FIRST_TABLES) & (tables < GRADE_TABLES)))
+    escaped = symbols == _escapes(frequencies)[:, None]
+    values, signed = np.where(escaped, _ESCAPE + symbols, values), signed & ~escaped
+    fields = np.dstack([width, width + signed, values, (counts << width) - STATES])
     return np.take_along_axis(fields, order[..., None], 1).reshape(-1, 4)
+
+
+def phase_codes() -> Array:
+    """The next phase's code, at a phase's code + its level modulo 4. An odd phase's code has the bit ODD."""
+    codes = np.array([(phase & 1) * ODD + 2 * (phase & 6) for phase in range(8)])
+    following = np.zeros(2 * ODD, np.int64)
+    for code, (after_even, after_odd) in zip(codes, NEXT_PHASE, strict=True):
+        following[code : code + 4] = codes[[after_even, after_odd, after_odd, after_even]]
+    return following
 
 
 def writer_tables(frequencies: Array) -> Array:
@@ -79,42 +116,46 @@ def peek(data: Array, position: int) -> int:
 
 @part
 def within(data: Array, position: int) -> int:
-    """A position from which a patch's numbers can be read. One that was past the end stays past it."""
+    """A position from which a stage can be read. One that was past the end stays past it."""
     return min(position, 8 * (len(data) - PADDING + 1))
 
 
 @part
-def start_segment(data: Array, position: int) -> tuple[int, int]:
-    """Skip to the next whole byte and past the marker bit. Gives the position and the first state."""
-    position = (within(data, position) + 7) & ~7
+def start_tile(data: Array, start: int) -> Cursor:
+    """Skip the marker bit of the tile that starts at this byte, and read its states."""
+    position = within(data, 8 * start)
     position += lowest_bit(peek(data, position) | 128) + 1
-    return position + STATE_BITS, peek(data, position) & (STATES - 1)
+    states = peek(data, position)
+    return position + 4 * STATE_BITS, states & 255, states >> 8 & 255, states >> 16 & 255, states >> 24 & 255
 
 
 @part
-def read(
-    derived: Record, table: int, data: Array, position: int, state: int
-) -> tuple[int, int, int, int, int]:
-    """The next number, its root, the bit after it (its sign, where it has one); the position and state."""
-    ahead, slots, at = peek(data, position), derived.slots, np.uint64(table * STATES + state)
-    width, number, root = wide(slots[at, 0]), wide(slots[at, 1]), wide(slots[at, 2])
-    state = wide(slots[at, 3]) + (ahead & ~(-1 << width))
-    ahead >>= width
-    position += width
-    if rarely(number >= _ESCAPE):
-        number -= _ESCAPE
-        order, prefix = _escape_order(number), lowest_bit(ahead | 1 << _MAX_PREFIX) + 1
-        width = prefix - 1 + order
-        number += (1 << width) - (1 << order) + (ahead >> prefix & ~(-1 << width))
-        ahead >>= prefix + width
-        position += prefix + width
-        root = root_of(derived, number)
-    return number, root, ahead & 1, position, state
+def read(model: Record, slots: int, data: Array, cursor: Cursor, ahead: int) -> tuple[int, int, Cursor, int]:
+    """The next value from the table whose slots start there, and the bit that is its sign if it has one.
+
+    `ahead` holds the bits at the cursor, and comes back moved on. One `peek` serves four values.
+    """
+    position, state, second, third, fourth = cursor
+    slot = np.uint64(slots + state)
+    width, used, value = wide(model.slots[slot, 0]), wide(model.slots[slot, 1]), wide(model.slots[slot, 2])
+    state = wide(model.slots[slot, 3]) + (ahead & ~(-1 << width))
+    sign, ahead, position = ahead >> width & 1, ahead >> used, position + used
+    if rarely(value >= _ESCAPE):
+        value, sign, used = _read_escaped(slots >> STATE_BITS, value - _ESCAPE, peek(data, position))
+        position += used
+        ahead = peek(data, position)
+    return value, sign, (position, second, third, fourth, state), ahead
 
 
 @part
-def root_of(derived: Record, count: int) -> int:
-    return wide(derived.roots[np.uint64(min(count, 1023))])
+def _read_escaped(table: int, escape: int, ahead: int) -> tuple[int, int, int]:
+    order, prefix = _escape_order(escape), lowest_bit(ahead | 1 << _MAX_PREFIX) + 1
+    width = prefix - 1 + order
+    value = escape + (1 << width) - (1 << order) + (ahead >> prefix & ~(-1 << width))
+    if table < RANK_TABLES:
+        value = max(2 * (value + table // (2 * BUCKETS) % 2) - table % 2, 0)
+    signed = value > 0 and (table < RANK_TABLES or FIRST_TABLES <= table < GRADE_TABLES)
+    return min(value, MAX_VALUE), ahead >> prefix + width & 1, prefix + width + signed
 
 
 @part
@@ -124,12 +165,13 @@ def token(table: int, number: int, signed: int, negative: int) -> int:
 
 
 @lean_kernel
-def write_segment(writer: Array, tokens: Array, out: Array) -> int:
+def write_tile(writer: Array, tokens: Array, out: Array) -> int:
     """Code the tokens into the end of `out`, last first as ANS requires. Gives the first byte's index."""
     tables: Record = writer[0]
-    at, state, pending, count = len(out), STATES, 0, 0
+    at, pending, count = len(out), 0, 0
+    state = second = third = fourth = STATES
     for index in range(len(tokens) - 1, -1, -1):
-        item = int(tokens[np.uint64(index)])
+        item, state, second, third, fourth = int(tokens[np.uint64(index)]), fourth, state, second, third
         table, number, signed = np.uint64(item >> 18), item & 0xFFFF, item >> 17 & 1
         pending, count = pending << signed | item >> 16 & 1, count + signed
         escape = tables.escapes[table]
@@ -149,7 +191,10 @@ def write_segment(writer: Array, tokens: Array, out: Array) -> int:
         pair = tables.starts[table, np.uint64(number)] + (state >> width) - frequency
         state = STATES + tables.states[table, np.uint64(pair)]
         at, count = _flush(out, at, pending, count, 32)
-    pending, count = (pending << STATE_BITS | state - STATES) << 1 | 1, count + STATE_BITS + 1
+    for each in (fourth, third, second, state):
+        pending, count = pending << STATE_BITS | each - STATES, count + STATE_BITS
+        at, count = _flush(out, at, pending, count, 8)
+    pending, count = pending << 1 | 1, count + 1
     return _flush(out, at, pending << (-count & 7), count + (-count & 7), 8)[0]
 
 

@@ -3,10 +3,12 @@
 Each image turns them toward its own colours, which moves most of its chroma detail into luma.
 """
 
+import math
+
 import numpy as np
 
 from qmfdist.codecs.base import Pixels
-from qmfdist.codecs.jit import kernel, lean_kernel, part
+from qmfdist.codecs.jit import kernel, lean_kernel, part, routine
 from qmfdist.codecs.qmf.layout import Array
 from qmfdist.codecs.simd import Vec, convert, lane, load, shuffle, splat, store
 
@@ -31,30 +33,54 @@ def matrix(turn: int) -> Array:
     return product
 
 
+@kernel
 def survey(pixels: Pixels) -> tuple[int, float]:
     """From a sample of pixels: the best turn, and the energy of the chroma detail that halving would harm."""
     moments = np.empty((2, 4, 4), np.float32)
-    _add_moments(pixels, int((pixels.size / 3 / 4096) ** 0.5) | 1, moments)
-    turn = _best_turn(moments[0, :3, :3])
-    chroma = matrix(turn)[:, 1:] / 16384 / 3
-    return turn, float(np.trace(chroma.T @ moments[1, :3, :3] @ chroma)) / 2
+    _add_moments(pixels, int(math.sqrt(pixels.size / 3 / 4096)) | 1, moments)
+    turn = _best_turn(_along(moments[0], matrix(0)))
+    curvatures = _along(moments[1], matrix(turn))
+    return turn, (curvatures[1, 1] + curvatures[2, 2]) / 18
 
 
+@kernel
+def _along(moments: Array, axes: Array) -> Array:
+    """The moments of the channels as those of the planes."""
+    turned = np.zeros((3, 3))
+    for i, j, a, b in np.ndindex(3, 3, 3, 3):
+        turned[i, j] += axes[a, i] / 16384 * moments[a, b] * (axes[b, j] / 16384)
+    return turned
+
+
+@kernel
 def _best_turn(moments: Array) -> int:
-    """The turn nearest to the principal axes of the colour differences."""
-    opponent = np.array(_OPPONENT) / 16384
-    axes = np.linalg.eigh(opponent.T @ moments @ opponent + np.diag([3e-6, 2e-6, 1e-6]))[1][:, ::-1]
-    axes[:, :2] *= np.where(np.diag(axes)[:2] < 0, -1, 1)
-    axes[:, 2] *= np.sign(np.linalg.det(axes))
-    skew = (axes - axes.T) * _UNIT / max(1 + np.trace(axes), 1e-3)
-    x, y, z = (
-        round(min(max(value, -limit), limit - 1)) & (2 * limit - 1)
-        for value, limit in ((skew[2, 1], 32), (skew[0, 2], 16), (skew[1, 0], 16))
-    )
-    return int(x | y << 6 | z << 11)
+    """The turn nearest to the principal axes of the colour differences, by Jacobi's method.
+
+    LAPACK would find them too, but its last bits depend on the processor.
+    """
+    axes = np.zeros((3, 3))
+    for n in range(3):
+        axes[n, n], moments[n, n] = 1, moments[n, n] + (3 - n) * 1e-6
+    for _ in range(4):
+        for p, q in ((0, 1), (0, 2), (1, 2)):  # each rotation leaves the larger spread on the earlier axis
+            half, cross = (moments[p, p] - moments[q, q]) / 2, moments[p, q]
+            double = min(max(half / (math.sqrt(half * half + cross * cross) + 1e-30), -1), 1) if cross else 1
+            cosine, sine = math.sqrt((1 + double) / 2), math.copysign(math.sqrt((1 - double) / 2), cross)
+            for target in (axes, moments):
+                for n in range(3):
+                    a, b = target[n, p], target[n, q]
+                    target[n, p], target[n, q] = cosine * a + sine * b, cosine * b - sine * a
+            for n in range(3):
+                a, b = moments[p, n], moments[q, n]
+                moments[p, n], moments[q, n] = cosine * a + sine * b, cosine * b - sine * a
+    unit = _UNIT / max(1 + axes[0, 0] + axes[1, 1] + axes[2, 2], 1e-3)
+    x = round(min(max((axes[2, 1] - axes[1, 2]) * unit, -32), 31))
+    y = round(min(max((axes[0, 2] - axes[2, 0]) * unit, -16), 15))
+    z = round(min(max((axes[1, 0] - axes[0, 1]) * unit, -16), 15))
+    return int(x & 63 | (y & 31) << 6 | (z & 31) << 11)
 
 
-@lean_kernel
+@routine
 def _add_moments(pixels: Pixels, stride: int, moments: Array) -> None:
     """Mean products of the channels: of differences, where large ones weigh less, and of curvatures."""
     height, width, _ = pixels.shape

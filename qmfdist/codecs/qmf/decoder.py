@@ -1,30 +1,49 @@
-"""The decoder. It works down the image in strips that stay in the cache, with integers only."""
+"""The decoder. It works down a region of the image in strips that stay in the cache, with integers only."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from qmfdist.codecs.base import Pixels, output_buffer
-from qmfdist.codecs.jit import kernel, part
+from qmfdist.codecs.base import Pixels, Region, check_size, output_buffer
+from qmfdist.codecs.jit import kernel, part, routine
 from qmfdist.codecs.qmf import ans, colour, context, header, parsing, rows, synthesis
-from qmfdist.codecs.qmf.context import aligned
-from qmfdist.codecs.qmf.grid import Grid, grid_of, planes_in
+from qmfdist.codecs.qmf import steps as grading
 from qmfdist.codecs.qmf.header import GREY, HALVED
-from qmfdist.codecs.qmf.layout import SEGMENT_ROWS, Array, Record
-from qmfdist.codecs.qmf.maps import VALUES
-from qmfdist.codecs.qmf.model import Model, load
-from qmfdist.codecs.qmf.rows import MARGIN
+from qmfdist.codecs.qmf.layout import (
+    LANES,
+    LENGTH_BYTES,
+    MULTIPLIERS,
+    NOISE,
+    SCAN,
+    TILE,
+    TILE_SIDE,
+    VALUES,
+    Array,
+    Record,
+)
+from qmfdist.codecs.qmf.model import Model
+from qmfdist.codecs.qmf.model import load as load_model
+from qmfdist.codecs.qmf.synthesis import MARGIN, RING
+from qmfdist.codecs.regions import check_region
+from qmfdist.codecs.simd import load, store, wide
 from qmfdist.errors import DecodeError
 
-_RING = 64
-"""The lines of each plane that are kept. Line y lies at y + 4, since the first block starts at −4."""
-_WORK, _WORK_SIZE = parsing.WORK, parsing.WORK.itemsize // 2
 _PADDING = bytes(ans.PADDING)
+_TILE_SIZE = TILE.itemsize // 2
 _CUT_SHORT, _DAMAGED = 1, 2
+_SIGNS = 1 - 2 * (SCAN % 2)
+"""A mirror turns the sign of the odd horizontal frequencies."""
+
+Fields = tuple[int, int, int, int, int, int, int, int, int, int, int, int]
+"""A `Header` without its model."""
 
 
-def decode(data: bytes, out: Pixels | None = None, model: bytes | None = None) -> Pixels:
-    """Decode to `out`, or to a new array. `model` is used only if the bitstream names a fitted one."""
+def decode(
+    data: bytes, out: Pixels | None, model: bytes | None, region: Region | None, reduce: int
+) -> Pixels:
+    """`model` is used only if the bitstream names a fitted one."""
     head, start = header.unpack(data)
-    chosen = load(model if head.model else None)
+    chosen = load_model(model if head.model else None)
     if chosen.name != head.model:
         given = (
             f"the model given is {chosen.name.hex()}"
@@ -32,112 +51,237 @@ def decode(data: bytes, out: Pixels | None = None, model: bytes | None = None) -
             else "pass its store's `ds.model` as `model`"
         )
         raise DecodeError(f"the qmf bitstream needs the fitted model {head.model.hex()}: {given}")
-    return _run(chosen, head, start, data, out)
+    return _run(chosen, head, start, data, out, region, reduce)
 
 
 def decode_with(model: Model, data: bytes) -> Pixels:
-    return _run(model, *header.unpack(data), data, None)
+    return _run(model, *header.unpack(data), data, None, None, 1)
 
 
-def _run(model: Model, head: header.Header, start: int, data: bytes, out: Pixels | None) -> Pixels:
-    height, width, chroma, step, grain, turn, _ = head
-    out, padded = output_buffer(height, width, out), np.frombuffer(data + _PADDING, np.uint8)
-    grid = grid_of(height, width, chroma)
-    if fault := _decode(model.record, model.derived, padded, start, grid, step, grain, turn, out):
+def _run(
+    model: Model,
+    head: header.Header,
+    start: int,
+    data: bytes,
+    out: Pixels | None,
+    region: Region | None,
+    reduce: int,
+) -> Pixels:
+    check_size(head.height, head.width)
+    left, top, right, bottom = check_region(head.height, head.width, region, reduce)
+    out, padded = output_buffer(bottom - top, right - left, out), np.frombuffer(data + _PADDING, np.uint8)
+    if fault := decode_region(model.derived, padded, start, head[:-1], left, top, int(reduce), out):
         raise DecodeError(f"the qmf bitstream is {'cut short or ' * (fault == _CUT_SHORT)}damaged")
     return out
 
 
+class _Window(NamedTuple):
+    """The luma patches that reach a region. It starts on a block, and is decoded as a picture of its own."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+    rows: int
+    columns: int
+    """With `rows`, the patches of the whole picture."""
+    order: int
+    """A luma patch comes out 2^order pixels a side."""
+
+
+class _Buffers(NamedTuple):
+    tiles: Array
+    steps: Array
+    values: Array
+    """One row of patches, by frequency and patch, with a mirror image at either end."""
+    bands: Array
+    """For each plane, two rows of patches after the horizontal pass."""
+    counts: Array
+    """How many of each row's eight bands are set."""
+    lines: Array
+    multipliers: Array
+    """Of the last four rows of blocks."""
+    finished: Array
+    spare: Array
+
+
 @kernel
-def _decode(
-    model: Array,
-    derived: Array,
-    data: Array,
-    start: int,
-    grid: Grid,
-    step: int,
-    grain: int,
-    turn: int,
-    out: Pixels,
-) -> int:
-    steps, matrix = context.column_steps(model, step, grid[2]), colour.matrix(turn)
-    pitch = (8 * grid[1] + 63) // 64 * 64 + 3 * MARGIN
-    planes = aligned(3 * _RING * pitch).reshape(3, _RING, pitch)
-    lines = aligned(4 * pitch).reshape(4, pitch)
-    below = aligned(3 * 64 * (grid[1] + 1)).reshape(3, -1)
-    lines[:] = 0
-    masks, by_patch = np.empty(grid[1], np.int64), np.empty((3, grid[1] + 32), np.int32)
-    work = aligned(_WORK_SIZE).view(_WORK)
-    work[0].coded[0] = 0
-    entries = parsing.Entries(aligned(64 * grid[1]), masks, by_patch[0], by_patch[1], by_patch[2], work)
-    scratch = (*context.new_memory(grid), below, planes, lines, np.empty(96, np.uint8))
-    return _strips(model[0], derived[0], data, start, grid, steps, grain, matrix, entries, scratch, out)
+def _aligned(count: int) -> Array:
+    """16-bit integers, not yet set, that start on a cache line."""
+    raw = np.empty(count + 32, np.int16)
+    start = -wide(raw.ctypes.data) % 64 // 2
+    return raw[start : start + count]
 
 
 @part
+def _reach(first: int, end: int, patches: int) -> tuple[int, int]:
+    """The patches under these pixels of the whole picture, and those that overlap them."""
+    return 2 * max(first - 8 >> 4, 0), min(2 * (end + 7 >> 4) + 2, patches)
+
+
+@kernel
+def decode_region(
+    model: Array, data: Array, start: int, head: Fields, x: int, y: int, reduce: int, out: Pixels
+) -> int:
+    """Fill `out` from the pixel (x, y) of the reduced picture. Gives 0, or what is wrong with the data.
+
+    `data` is a bitstream and `ans.PADDING` more bytes, and `start` the length of its header.
+    """
+    height, width, chroma, step, tilt, chroma_step = head[:6]
+    patch_rows, columns, order = (height + 7) // 8, (width + 7) // 8, 3 - reduce // 2
+    top, bottom = _reach(y * reduce, (y + out.shape[0]) * reduce, patch_rows)
+    left, right = _reach(x * reduce, (x + out.shape[1]) * reduce, columns)
+    tiles = (right - 1) // TILE_SIDE - left // TILE_SIDE + 1
+    length = (right - left + 3 * LANES) // LANES * LANES
+    pitch = (length - LANES << order) + 3 * MARGIN | LANES
+    buffers = _Buffers(
+        _aligned(tiles * _TILE_SIZE).view(TILE),
+        np.empty((3, 64), np.int32),
+        _aligned(64 * length).reshape(64, length),
+        _aligned(3 * 2 * 8 * pitch).reshape(3, 2, 8, pitch),
+        np.zeros((3, 2), np.int64),
+        _aligned(3 * RING * pitch).reshape(3, RING, pitch),
+        _aligned(4 * length).reshape(4, length),
+        _aligned(pitch),
+        np.empty(96, np.uint8),
+    )
+    buffers.lines[1:, 0] = 0  # the chroma of a grey image
+    grading.column_steps(model[0].steps, chroma, step, tilt, chroma_step, buffers.steps)
+    window = _Window(top, bottom, left, right, patch_rows, columns, order)
+    return _strips(model[0], data, start, head, window, buffers, colour.matrix(head[11]), (x, y), out)
+
+
+@routine
 def _strips(
     model: Record,
-    derived: Record,
     data: Array,
     start: int,
-    grid: Grid,
-    steps: Array,
-    grain: int,
+    head: Fields,
+    window: _Window,
+    buffers: _Buffers,
     matrix: Array,
-    entries: parsing.Entries,
-    scratch: tuple[Array, Array, Array, Array, Array, Array],
+    corner: tuple[int, int],
     out: Pixels,
 ) -> int:
-    cells, maps, below, planes, lines, spare = scratch
-    count, _, chroma, _ = grid
-    width, end = out.shape[1], 8 * (len(data) - ans.PADDING)
-    position, state, written = 8 * start, 0, 0
-    for luma_row in range(count):
-        if luma_row % SEGMENT_ROWS == 0:
-            if state:
-                return _DAMAGED
-            position, state = ans.start_segment(data, position)
-        for plane in range(planes_in(grid, luma_row)):
-            row = context.start_row(cells, maps, grid, plane, luma_row)
-            position, state = parsing.read_row(
-                model, derived, steps[plane], cells, maps, row, entries, data, position, state
-            )
-            firsts, top = maps[row.here, VALUES, 1 : 1 + row.length], 8 * row.number % _RING
-            synthesis.add_atoms(
-                derived.atoms,
-                firsts,
-                entries.masks,
-                entries.values,
-                row.number,
-                below[plane],
-                planes[plane, top:],
-            )
-            if luma_row + 1 == count:
-                synthesis.finish_plane(row.length, below[plane], planes[plane, (top + 8) % _RING :])
-        if position > end:
+    chroma, graded, size = head[2], head[6], 1 << window.order
+    first_tile, written = window.left // TILE_SIDE, 0
+    for luma_row in range(window.top // TILE_SIDE * TILE_SIDE, window.bottom):
+        if luma_row % TILE_SIDE == 0 and not _start_tiles(data, start, window, luma_row, buffers.tiles):
             return _CUT_SHORT
-        # Rows that no later patch touches, and whose chroma is there to upsample.
-        ready = 16 * ((luma_row + 1) // 2) - 16 if chroma == HALVED else 8 * luma_row
-        ready = len(out) if luma_row + 1 == count else ready
-        for y in range(written, ready):
-            rows.add_grain(planes[0, _line(y)], derived.noise, y, grain, width, lines[0])
-            for plane in range(1, 1 if chroma == GREY else 3):
-                _chroma_line(planes[plane], chroma, y, width, lines[3], lines[plane])
-            rows.write_rgb(lines, matrix, out.reshape(-1), y, width, spare)
-        written = max(written, ready)
-    return _DAMAGED if state or position != end else 0
+        for plane in range(context.planes_in(chroma, luma_row, window.rows)):
+            top = 0
+            for n in range(len(buffers.tiles)):
+                tile, length = buffers.tiles[n], min(window.columns - (first_tile + n) * TILE_SIDE, TILE_SIDE)
+                row = context.row_of(chroma, plane, luma_row, length)
+                if graded and not plane and luma_row % 2 == 0:
+                    parsing.read_grades(model, tile, row.first > 0, (length + 1) // 2, data)
+                top = max(top, parsing.read_row(model, tile, row, buffers.steps[plane], data))
+            if luma_row >= window.top:
+                _synthesise(model, window, buffers, plane, int(plane > 0 and chroma == HALVED), luma_row, top)
+        ends = luma_row + 1 == window.rows or (luma_row + 1) % TILE_SIDE == 0
+        for n in range(len(buffers.tiles)):
+            cursor = buffers.tiles[n].cursor
+            if cursor[0] > cursor[5]:
+                return _CUT_SHORT
+            if ends and (cursor[0] < cursor[5] or cursor[1] | cursor[2] | cursor[3] | cursor[4]):
+                return _DAMAGED
+
+        # The lines that no later patch touches, in all planes, with one more below them for the filter.
+        ready = ((luma_row + 1) // 2 * 2 - 1) * size if chroma == HALVED else luma_row * size
+        ready = len(out) if luma_row + 1 == window.bottom else min(ready - corner[1], len(out))
+        if ready > written:
+            _write_lines(model, head, window, buffers, matrix, corner, written, ready, out)
+            written = ready
+    return 0
+
+
+@routine
+def _start_tiles(data: Array, start: int, window: _Window, luma_row: int, tiles: Array) -> bool:
+    """Find the window's tiles in this row of tiles. False if their bytes are not all there."""
+    across, size = (window.columns + TILE_SIDE - 1) // TILE_SIDE, len(data) - ans.PADDING
+    last = across * ((window.rows + TILE_SIDE - 1) // TILE_SIDE) - 1
+    first, end = luma_row // TILE_SIDE * across + window.left // TILE_SIDE, start + LENGTH_BYTES * last
+    for number in range(first + len(tiles)):
+        if end >= size:
+            return False
+        begin, at = end, 8 * (start + LENGTH_BYTES * number)
+        end = begin + (ans.peek(data, at) & (1 << 8 * LENGTH_BYTES) - 1) if number < last else size
+        if number >= first:
+            tile = tiles[number - first]
+            context.forget(tile)
+            parsing.pause(tile, ans.start_tile(data, begin))
+            tile.cursor[5] = 8 * end
+    return end <= size
+
+
+@routine
+def _synthesise(
+    model: Record, window: _Window, buffers: _Buffers, plane: int, halved: int, luma_row: int, top: int
+) -> None:
+    """Turn the row that the tiles have just read into lines of its plane."""
+    left, right, order = window.left >> halved, window.right + halved >> halved, window.order + halved
+    _gather(buffers, plane, left, right, TILE_SIDE >> halved, top, synthesis.kept(order))
+    number, size = luma_row - window.top >> halved, 1 << order
+    own, bands, counts, lines = number & 1, buffers.bands[plane], buffers.counts[plane], buffers.lines[plane]
+    count = synthesis.across(model.taps, buffers.values, right - left, top, order, bands[own])
+    other, line, width = counts[1 - own], number * size - size // 2, (right - left) * size
+    if not number:
+        synthesis.reflect(bands, own, count)
+        other = count
+    synthesis.clear(bands[own], count, other)
+    synthesis.clear(bands[1 - own], other, count)
+    synthesis.down(model.taps, bands, own, max(count, other), order, width, line, lines)
+    counts[own] = count
+    if luma_row + 1 == window.bottom:
+        synthesis.reflect(bands, own, count)
+        synthesis.down(model.taps, bands, 1 - own, count, order, width, line + size, lines)
+    if not plane and not own:
+        multipliers, blocks = buffers.multipliers[number >> 1 & 3], TILE_SIDE // 2
+        for block in range(left // 2, (right + 1) // 2):
+            grade = buffers.tiles[block // blocks - left // TILE_SIDE].grades[0, 1 + block % blocks]
+            multipliers[block - left // 2] = MULTIPLIERS[grade]
 
 
 @part
-def _chroma_line(source: Array, chroma: int, y: int, width: int, half: Array, line: Array) -> None:
-    if chroma == HALVED:
-        own, away = y >> 1, 2 * (y & 1) - 1
-        far, near = source[_line(own + 2 * away)], source[_line(own + away)]
-        rows.upsample(far, near, source[_line(own)], source[_line(own - away)], width, half, line)
-    else:
-        rows.copy(source[_line(y)], width, line)
+def _gather(buffers: _Buffers, plane: int, left: int, right: int, side: int, top: int, kept: int) -> None:
+    """The entries of U between two patches, from the tiles that hold them."""
+    values, steps, length = buffers.values, buffers.steps[plane], right - left
+    for n in range(len(buffers.tiles)):
+        tile, origin = buffers.tiles[n], (left // side + n) * side
+        for x in range(max(left - origin, 0), min(right - origin, side), LANES):
+            place = 1 + origin + x - left
+            store(values, place, load(tile.tracks, context.at(plane, VALUES) + x, 32))
+            for k in range(1, top + 1):
+                if max(SCAN[k] >> 3, SCAN[k] & 7) < kept:
+                    store(values, SCAN[k] * values.shape[1] + place, context.values_of(tile, k, x, steps[k]))
+    for k in range(top + 1):
+        column = values[SCAN[k]]
+        column[0], column[np.uint64(length + 1)] = (
+            _SIGNS[k] * column[1],
+            _SIGNS[k] * column[np.uint64(length)],
+        )
 
 
-@part
-def _line(y: int) -> int:
-    return (y + 4) % _RING
+@routine
+def _write_lines(
+    model: Record,
+    head: Fields,
+    window: _Window,
+    buffers: _Buffers,
+    matrix: Array,
+    corner: tuple[int, int],
+    first: int,
+    end: int,
+    out: Pixels,
+) -> None:
+    lines, width, finish = buffers.lines, out.shape[1], (head[3], head[7], head[8], head[9])
+    left = corner[0] - (window.left << window.order)
+    for number in range(first, end):
+        y = corner[1] + number - (window.top << window.order)
+        luma = lines[0, y & (RING - 1)]
+        if window.order == 3 and max(finish[1:]):
+            seed = model.noise[(corner[1] + number) % NOISE] + 8 * window.left
+            local, luma = buffers.multipliers[y >> 4 & 3], buffers.finished
+            rows.finish_luma(lines[0], y, (left, left + width), local, finish, model.noise, seed, luma)
+        chroma = y & (RING - 1) if head[2] != GREY else 0
+        rows.write_rgb((luma, lines[1, chroma], lines[2, chroma]), left, matrix, out, number, buffers.spare)

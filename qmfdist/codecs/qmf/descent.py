@@ -1,24 +1,24 @@
 """A sweep of block coordinate descent over U: each patch in turn takes its best row, given all the others.
 
 The atoms overlap, so a patch's target is its unrounded row plus what its neighbours' errors leave to it.
-The sweep visits patches in the order of the bitstream, and writes their tokens as it goes.
+The sweep visits a tile's rows in the order of the bitstream, and writes their tokens as it goes.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from qmfdist.codecs.jit import lean_kernel, part
-from qmfdist.codecs.qmf import context, trellis
-from qmfdist.codecs.qmf import maps as map_rows
-from qmfdist.codecs.qmf.analysis import LIMIT, product, real
-from qmfdist.codecs.qmf.ans import root_of, token
-from qmfdist.codecs.qmf.grid import Grid, Row, planes_in
-from qmfdist.codecs.qmf.layout import DC, LEVEL_CAP, RANK, SCAN, TABLES, Array, Record
-from qmfdist.codecs.qmf.maps import MISSES, PREDICTION, RANKS, VALUES
+from qmfdist.codecs.jit import lean_kernel, part, routine
+from qmfdist.codecs.qmf import ans, context, tokens, trellis
+from qmfdist.codecs.qmf import steps as grading
+from qmfdist.codecs.qmf.analysis import LIMIT, product, real, to_entries
+from qmfdist.codecs.qmf.context import Row
+from qmfdist.codecs.qmf.layout import BUCKETS, SCAN, TABLES, TILE_SIDE, VALUES, Array, Record
 from qmfdist.codecs.simd import (
-    Vec,
     bit_length,
     bits,
     convert,
+    lane,
     load,
     maximum,
     minimum,
@@ -26,6 +26,7 @@ from qmfdist.codecs.simd import (
     splat,
     store,
     where,
+    wide,
     with_lane,
 )
 
@@ -40,192 +41,197 @@ PLANE = np.dtype(
     ]
 )
 WORK = np.dtype(
-    [*trellis.WORK, ("history", "i2", (context.HISTORY,)), ("coded", "i2", (64,)), ("limits", "f4", (3,))]
+    [
+        *trellis.WORK,
+        ("mixed", "f4", (64 * (TILE_SIDE + 2),)),  # the vertical half of the gradient, from the patch before
+        ("levels", "f4", (64,)),
+        ("guesses", "i2", (64,)),
+        ("limits", "f4", (3,)),
+    ]
 )
-TOKENS_A_PATCH = 65
-FIRST_LIMITS, LATER_LIMITS = (1.1, 0.8, 1.3), (0.8, 0.5, 0.5)
+TOKENS_A_PATCH = 66
+FIRST_LIMITS, LATER_LIMITS = (1.0, 0.8, 1.1), (0.8, 0.5, 0.5)
 """In levels: the least target worth a search; the least old entry taken to stay, and to end its patch."""
 
 _to_scan, _from_scan = shuffle(SCAN), shuffle(np.argsort(SCAN))
 _transpose = shuffle(n % 8 * 8 + n // 8 for n in range(64))
 
 
+class Image(NamedTuple):
+    """What a sweep reads of an image, and `rounded`, which it improves."""
+
+    chroma: int
+    graded: int
+    planes: Array
+    exact: tuple[Array, ...]
+    rounded: tuple[Array, ...]
+    grades: Array
+    worth: Array
+    """For each block: what its errors weigh beside others of as many levels, since its grade is rounded."""
+
+
+@lean_kernel
+def start_tile(tile: Array) -> None:
+    context.forget(tile[0])
+
+
 @lean_kernel
 def sweep(
-    tables: tuple[Array, Array, Array],
-    planes: Array,
-    grid: Grid,
-    rows: tuple[int, int],
-    exact: tuple[Array, ...],
-    rounded: tuple[Array, ...],
-    scratch: tuple[Array, Array, Array, Array, Array],
-    tokens: Array,
+    tables: tuple[Array, Array],
+    image: Image,
+    span: tuple[int, int, int],
+    fresh: bool,
+    scratch: tuple[Array, Array],
+    out: Array,
 ) -> int:
-    """Improve `rounded` in these rows of luma patches and the chroma rows with them. Counts the tokens."""
-    model, derived, costs = tables[0][0], tables[1][0], tables[2][0]
-    cells, maps, mixed, sums, work = scratch
-    count = 0
-    for luma_row in range(rows[0], rows[1]):
-        for plane in range(planes_in(grid, luma_row)):
-            row = context.start_row(cells, maps, grid, plane, luma_row)
-            setting, u = planes[plane], rounded[plane][row.number]
-            _mix_down(setting.gram, exact[plane], rounded[plane], row.number, mixed)
-            count += _choose_levels(
-                model, derived, costs, setting, work[0], cells, maps, row, mixed, sums[0], u, tokens[count:]
-            )
-            map_rows.reflect(maps, row)
-            _choose_first_columns(model, derived, costs, setting, maps, row, mixed, sums, u, tokens[count:])
-            map_rows.reflect(maps, row)
+    """Improve some rows of a tile, with their chroma, and count the tokens.
+
+    `span` is the first row of luma, the end, and the tile's first column. `fresh` is the first sweep.
+    """
+    model, costs, tile, work = tables[0][0], tables[1][0], scratch[0][0], scratch[1][0]
+    rows, columns, _ = image.exact[0].shape
+    length, count = min(columns - span[2], TILE_SIDE), 0
+    blocks = slice(span[2] // 2, (span[2] + length + 1) // 2)
+    for luma_row in range(span[0], span[1]):
+        worth = image.worth[luma_row // 2, blocks]
+        if image.graded and luma_row % 2 == 0:
+            grades = image.grades[luma_row // 2, blocks]
+            count += tokens.add_grades(tile, luma_row % TILE_SIDE == 0, grades, out[count:])
+        for plane in range(context.planes_in(image.chroma, luma_row, rows)):
+            row, setting = context.row_of(image.chroma, plane, luma_row, length), image.planes[plane]
+            number, left = luma_row >> row.halved, span[2] >> row.halved
+            u = image.rounded[plane][number, left:]
+            context.start_row(tile, row)
+            _mix_down(setting.gram, image.exact[plane], image.rounded[plane], number, left, row, fresh, work)
+            _guess_contexts(model, setting, work, tile, row, u)
+            top = _choose_levels(model, costs, setting, work, tile, row, worth, u)
+            context.forget_levels(tile, row)
+            tokens.expect_all(model, tile, row, top, top)
+            count += tokens.add_levels(model, tile, row, top, out[count:])
+            context.expect_first_columns(model, tile, row, setting.steps)
+            _choose_first_columns(model, costs, setting, work, tile, row, worth, u, out[count:])
+            context.note_first_columns(tile, row)
             count += row.length
     return count
 
 
-@part
-def _mix_down(gram: Array, exact: Array, rounded: Array, row: int, mixed: Array) -> None:
-    """The vertical half of the gradient, for a row of patches. It has a blank patch at either end."""
-    rows, length, _ = exact.shape
-    for column in range(length):
+@routine
+def _mix_down(
+    gram: Array, exact: Array, rounded: Array, number: int, left: int, row: Row, fresh: bool, work: Record
+) -> None:
+    rows, columns, _ = exact.shape
+    for column in range(left - 1, left + row.length + 1):
         sums = splat(np.float32(0), 64)
-        for other in range(max(row - 1, 0), min(row + 2, rows)):
-            at = (other * length + column) * 64
-            error = real(_transpose(load(exact, at, 64))) - real(_transpose(load(rounded, at, 64)))
-            sums += product(error, gram, 64 * (other - row + 1))
-        store(mixed, 64 * column + 64, _transpose(sums))
-    store(mixed, 64 * length + 64, splat(np.float32(0), 64))
+        if 0 <= column < columns:
+            end = number if fresh and column >= left else min(number + 2, rows)  # the rest has no error yet
+            for other in range(max(number - 1, 0), end):
+                at = (other * columns + column) * 64
+                error = real(_transpose(load(exact, at, 64))) - real(_transpose(load(rounded, at, 64)))
+                sums += product(error, gram, 64 * (other - number + 1))
+        store(work.mixed, 64 * (column - left + 1), _transpose(sums))
 
 
-@lean_kernel
+@routine
+def _guess_contexts(model: Record, setting: Record, work: Record, tile: Record, row: Row, u: Array) -> None:
+    """Contexts hang on the levels still to be chosen, so the search takes those of the last sweep."""
+    per_level = splat(np.float32(128), 64) / convert(load(setting.steps, 0, 64), np.float32)
+    store(tile.ranks, 0, splat(np.int16(0), 64))
+    top = 0
+    for x in range(row.length):
+        old = real(_to_scan(load(u, 64 * x, 64)))
+        old = maximum(old, old * -1) * per_level * (np.float32(1) / tile.multipliers[np.uint64(x)])
+        kept = where(old > work.limits[1], minimum(old + 0.5, context.SIZE_CAP), 0)
+        store(work.guesses, 0, convert(convert(kept, np.int32), np.int16) * 2)
+        tile.ranks[np.uint64(x)] = rank = max(bit_length(bits(old > work.limits[2])) - 1, 0)
+        for k in range(1, rank + 1):
+            tile.coded[np.uint64(k * TILE_SIDE + x)] = work.guesses[np.uint64(k)]
+        top = max(top, rank)
+    tokens.expect_all(model, tile, row, top, 63)
+
+
+@routine
 def _choose_levels(
     model: Record,
-    derived: Record,
     costs: Record,
     setting: Record,
     work: Record,
-    cells: Array,
-    maps: Array,
+    tile: Record,
     row: Row,
-    mixed: Array,
-    sums: Array,
+    worth: Array,
     u: Array,
-    tokens: Array,
 ) -> int:
-    """Choose all but the first column, for a row of patches. Counts the tokens of ranks and levels."""
-    plane, own, count = row.plane, maps[row.here], row.length
-    weight = map_rows.weigh(model, maps, row, RANK, sums)
-    left, cell = map_rows.first_left(maps, row, RANKS), context.first_left(cells, row)
-    per_level = splat(np.float32(16), 64) / convert(load(setting.steps, 0, 64), np.float32)
-    for column in range(row.length):
-        old = real(load(u, 64 * column, 64))
-        pull = product(load(mixed, 64 * column, 64), setting.gram, 0)
-        pull += product(load(mixed, 64 * column + 128, 64), setting.gram, 128)
-        pull += product(load(mixed, 64 * column + 64, 64), setting.gram, 64)
+    """Choose all but the first column, for a row of patches. Gives the highest rank."""
+    sizes = convert(load(setting.steps, 0, 64), np.float32) * (1 / 128)  # of a level, in 16ths
+    per_level, mixed, top = splat(np.float32(1), 64) / sizes, work.mixed, 0
+    for x in range(row.length):
+        old, multiplier = real(load(u, 64 * x, 64)), np.float32(tile.multipliers[np.uint64(x)])
+        pull = product(load(mixed, 64 * x, 64), setting.gram, 0)
+        pull += product(load(mixed, 64 * x + 128, 64), setting.gram, 128)
+        pull += product(load(mixed, 64 * x + 64, 64), setting.gram, 64)
         target = _to_scan(old + pull * load(setting.gains, 0, 64))
-        targets = minimum(maximum(target, target * -1), LIMIT) * per_level
+        targets = minimum(maximum(target, target * -1), LIMIT) * per_level * (np.float32(1) / multiplier)
         reach = max(bit_length(bits(targets > work.limits[0])) - 1, 0)
-        table = map_rows.table(derived, plane, RANK, sums[np.uint64(column)] + weight * left)
-        rank = 0
+        rank, new = 0, splat(np.int16(0), 64)
         if reach:
-            base = context.by_neighbours(model, cells, row, column, cell)
             store(work.targets, 0, targets)
-            _guess_contexts(
-                model, derived, work, plane, base, _to_scan(maximum(old, old * -1)) * per_level, reach
-            )
-            rank = trellis.search(costs, work, setting.weights, reach, costs.lengths[table])
-            base += context.by_rank(model, plane, rank)
-            cell = _emit_levels(model, derived, work, plane, base, rank, bits(target < 0), tokens[count:])
-            count += rank
-            values = context.dequantize(work.coded, rank, setting.steps)
-        else:
-            cell = values = splat(np.int16(0), 64)
-        tokens[np.uint64(column)] = token(table, rank, 0, 0)
-        store(cells[row.here], 64 * column, cell)
-        own[RANKS, np.uint64(1 + column)] = left = root_of(derived, rank)
-        map_rows.note_levels(derived, maps, row, column, cell, values)
-
-        new = with_lane(_from_scan(values), 0, u[np.uint64(column), 0])
-        store(u, 64 * column, new)
+            store(work.weights, 0, load(setting.weights, 0, 64) * worth[np.uint64(x >> 1 - row.halved)])
+            for k in range(1, reach + 1):
+                bucket = (tokens.table_at(model, tile, k, x) >> 1) % BUCKETS
+                work.contexts[np.uint64(k)] = BUCKETS * (row.plane > 0) + bucket
+            rank = trellis.search(costs, work, reach, costs.lengths[tokens.rank_table(model, tile, x)])
+            store(work.levels, 0, splat(np.float32(0), 64))
+            signs = bits(target < 0)
+            for k in range(1, rank + 1):
+                work.levels[np.uint64(k)] = level = wide(work.chosen[np.uint64(k)])
+                tile.coded[np.uint64(k * TILE_SIDE + x)] = 2 * level + (signs >> k & 1)
+            values = load(work.levels, 0, 64) * sizes * multiplier
+            new = _from_scan(to_entries(where(target < 0, values * -1, values)))
+        tile.ranks[np.uint64(x)], top = rank, max(top, rank)
+        new = with_lane(new, 0, u[np.uint64(x), 0])
+        store(u, 64 * x, new)
         change = _transpose(product(_transpose(old - real(new)), setting.gram, 64))
-        store(mixed, 64 * column + 64, load(mixed, 64 * column + 64, 64) + change)
-    return count
+        store(mixed, 64 * x + 64, load(mixed, 64 * x + 64, 64) + change)
+    return top
 
 
-@part
-def _guess_contexts(
-    model: Record, derived: Record, work: Record, plane: int, expected: Vec, old: Vec, reach: int
-) -> None:
-    """Contexts hang on the levels still to be chosen, so the search takes those of the last sweep."""
-    kept = where(old > work.limits[1], minimum(old + 0.5, LEVEL_CAP), 0)
-    store(work.indices, 0, convert(kept, np.int32))
-    expected += context.by_rank(model, plane, max(bit_length(bits(old > work.limits[2])) - 1, 1))
-    context.start_patch(work.history, expected)
-    for k in range(1, reach + 1):
-        work.contexts[np.uint64(k)] = context.level_context(derived, work.history, plane, k)
-        expected = context.add_level(model, work.history, plane, k, work.indices[np.uint64(k)], expected)
-
-
-@part
-def _emit_levels(
-    model: Record,
-    derived: Record,
-    work: Record,
-    plane: int,
-    base: Vec,
-    rank: int,
-    signs: int,
-    tokens: Array,
-) -> Vec:
-    """Turn `work.indices` into tokens and `work.coded`, as the decoder will read them. Gives the cell."""
-    expected, phase = base, 0
-    context.start_patch(work.history, expected)
-    for k in range(1, rank + 1):
-        index, last, sign = int(work.indices[np.uint64(k)]), int(k == rank), signs >> k & 1
-        table = 4 * context.level_context(derived, work.history, plane, k) + 2 * last + (phase & 1)
-        tokens[np.uint64(k - 1)] = token(table, index - last, int(index > 0), sign)
-        level, phase = context.level_of(index, phase), context.next_phase(derived, phase, index)
-        work.coded[np.uint64(k)] = 2 * level + sign
-        expected = context.add_level(model, work.history, plane, k, level, expected)
-    return expected - base
-
-
-@lean_kernel
+@routine
 def _choose_first_columns(
     model: Record,
-    derived: Record,
     costs: Record,
     setting: Record,
-    maps: Array,
+    work: Record,
+    tile: Record,
     row: Row,
-    mixed: Array,
-    sums: Array,
+    worth: Array,
     u: Array,
-    tokens: Array,
+    out: Array,
 ) -> None:
-    weight = map_rows.weigh(model, maps, row, DC, sums[0])
-    share = map_rows.weigh(model, maps, row, PREDICTION, sums[1])
-    miss, value = map_rows.first_left(maps, row, MISSES), map_rows.first_left(maps, row, VALUES)
+    value, share = context.first_left(tile, row), context.left_share(model, row)
     step, change = int(setting.steps[0]), 0.0
-    for column in range(row.length):
-        at = np.uint64(column)
+    for x in range(row.length):
+        at = np.uint64(x)
         pull = 0.0
         for n in range(24):
-            pull += mixed[np.uint64(64 * (column + n // 8) + n % 8)] * setting.gram[n // 8, 8 * (n % 8)]
+            pull += work.mixed[np.uint64(64 * (x + n // 8) + n % 8)] * setting.gram[n // 8, 8 * (n % 8)]
         pull += change * setting.gram[0, 0] * setting.gram[1, 0]
-        target = min(max(u[at, 0] + pull * setting.gains[0], -LIMIT), LIMIT)
-        table = map_rows.table(derived, row.plane, DC, sums[0, at] + weight * miss)
-        expected = sums[1, at] + share * value
-        difference = target - map_rows.dc_value(expected, 0, 0, step)
-        index = _round_dc(abs(difference) * (16 / step), setting.weights[0], costs.lengths[table])
-        tokens[at] = token(table, index, int(index > 0), int(difference < 0))
-        value = map_rows.dc_value(expected, index, int(difference < 0), step)
-        change, miss = u[at, 0] - value, root_of(derived, index)
-        maps[row.here, MISSES, column + 1] = miss
-        maps[row.here, VALUES, column + 1] = u[at, 0] = value
+        target = min(max(u[at, 0] + pull * setting.gains[0], -LIMIT), LIMIT) / 2
+        table, expected = tokens.table_at(model, tile, 0, x), context.predict(tile, row, x, value, share)
+        miss, multiplier = target - expected, tile.multipliers[at]
+        weight = setting.weights[0] * worth[np.uint64(x >> 1 - row.halved)]
+        index = _round_first(min(abs(miss) * 256 / step, 32000) / multiplier, weight, costs.lengths[table])
+        out[at] = ans.token(table, index, int(index > 0), int(miss < 0))
+        tile.coded[at] = 2 * index + (miss < 0)
+        misses = grading.dequantize(splat(tile.coded[at], 16), splat(multiplier, 16), step)
+        tile.tracks[np.uint64(context.at(row.plane, VALUES) + x)] = value = wide(
+            np.int16(expected + lane(misses, 0))
+        )
+        change, u[at, 0] = u[at, 0] - 2 * value, min(max(2 * value, -32767), 32767)
 
 
 @part
-def _round_dc(target: float, weight: float, lengths: Array) -> int:
-    below = min(int(target), 30000)
+def _round_first(target: float, weight: float, lengths: Array) -> int:
+    below = int(target)
     if below + 1 >= NUMBERS:
-        return min(int(target + 0.5), 30000)
+        return int(target + 0.5)
     extra = lengths[np.uint64(below + 1)] - lengths[np.uint64(below)] + (below == 0)
     return below + int(weight * (2 * (target - below) - 1) > extra)

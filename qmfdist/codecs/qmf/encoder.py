@@ -1,15 +1,22 @@
-"""The `qmf` codec and its options."""
+"""The `qmf` codec and its options. It writes either version of the bitstream."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 from qmfdist.codecs.base import Codec, Pixels
 from qmfdist.codecs.checks import check_choice, check_integer
-from qmfdist.codecs.qmf.factors import Factors
-from qmfdist.codecs.qmf.header import FULL, HALVED
-from qmfdist.codecs.qmf.model import load
+from qmfdist.codecs.qmf import decoder, factors
+from qmfdist.codecs.qmf import model as models
+from qmfdist.codecs.qmf.allocation import GOALS
+from qmfdist.codecs.qmf.header import FULL, HALVED, VERSION
+from qmfdist.codecs.qmf1 import decoder as decoder_1
+from qmfdist.codecs.qmf1 import factors as factors_1
+from qmfdist.codecs.qmf1 import model as models_1
 from qmfdist.errors import UsageError
+
+AnyModel: TypeAlias = models.Model | models_1.Model
+AnyFactors: TypeAlias = factors.Factors | factors_1.Factors
 
 SWEEPS = {1: 1, 2: 2, 3: 4, 4: 12, 5: 32}
 """The sweeps of descent at each effort."""
@@ -25,21 +32,46 @@ class Qmf(Codec):
     chroma: str = "auto"
     grain: bool = True
     model: bytes | None = field(default=None, repr=False)
+    goal: str = "models"
+    version: int | None = None
+    """Unless it is given: that of the fitted model, or else the latest."""
 
     def __post_init__(self) -> None:
         check_integer("effort", self.effort, 1, len(SWEEPS))
         check_choice("chroma", self.chroma, _CHROMA)
+        check_choice("goal", self.goal, GOALS)
         if not isinstance(self.grain, bool):
             raise UsageError(f"grain must be true or false, not {self.grain!r}")
         if not isinstance(self.model, bytes | None):
             raise UsageError(
                 f"model must be the bytes of a fitted model, not {self.model!r}; see compress --fit"
             )
+        fitting = 1 if self.model and self.model.startswith(models_1.MAGIC) else VERSION
+        if self.version is None:
+            object.__setattr__(self, "version", fitting)
+        check_integer("version", self.version, 1, VERSION)
+        if self.model and self.version != fitting:
+            raise UsageError(f"the model is not one for version {self.version} of qmf")
+        if self.version == 1 and self.goal != "models":
+            raise UsageError(f"goal={self.goal} needs version {VERSION} of qmf, and this is version 1")
 
     def encode(self, pixels: Pixels, quality: float) -> bytes:
-        factors = Factors(load(self.model), pixels, quality, _CHROMA[self.chroma], self.grain)
-        return factors.encode(SWEEPS[self.effort])
+        return self.factors(self.load_model(), pixels, quality).encode(SWEEPS[self.effort])
 
     def alternatives(self) -> Sequence[Codec]:
         # An image's size jumps at the quality where its chroma stops being halved.
         return [replace(self, chroma=chroma) for chroma in ("full", "halved") if self.chroma == "auto"]
+
+    def load_model(self) -> AnyModel:
+        return models_1.load(self.model) if self.version == 1 else models.load(self.model)
+
+    def factors(self, model: AnyModel, pixels: Pixels, quality: float) -> AnyFactors:
+        if isinstance(model, models_1.Model):
+            return factors_1.Factors(model, pixels, quality, _CHROMA[self.chroma], self.grain)
+        return factors.Factors(model, pixels, quality, _CHROMA[self.chroma], self.grain, GOALS[self.goal])
+
+    @staticmethod
+    def decode_with(model: AnyModel, data: bytes) -> Pixels:
+        if isinstance(model, models_1.Model):
+            return decoder_1.decode_with(model, data)
+        return decoder.decode_with(model, data)

@@ -7,21 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qmfdist.codecs.base import Pixels
-from qmfdist.codecs.qmf import ans, colour, context, descent, trellis
-from qmfdist.codecs.qmf.analysis import Basis, analyse, basis_of
-from qmfdist.codecs.qmf.grid import grid_of
+from qmfdist.codecs.qmf import allocation, ans, colour, descent, trellis
+from qmfdist.codecs.qmf.allocation import GOALS, Goal
+from qmfdist.codecs.qmf.analysis import Basis, analyse, basis_of, coarsen
 from qmfdist.codecs.qmf.header import FULL, GREY, HALVED, MAX_SIDE, Header, step_at
-from qmfdist.codecs.qmf.layout import SCAN, SEGMENT_ROWS, Array, blank
+from qmfdist.codecs.qmf.layout import LENGTH_BYTES, PLAIN_GRADE, SCAN, TILE, TILE_SIDE, Array, blank
 from qmfdist.codecs.qmf.model import Model
+from qmfdist.codecs.qmf.steps import column_steps
 from qmfdist.errors import UsageError
 
-# Only the encoder knows these, so they may change without a new format.
-_LAMBDA = 0.27
-"""The squared error that a bit is worth, in δ². PSNR is best at 0.33, and a classifier prefers less."""
 _FIRST_COLUMN_WEIGHT = 1.3  # its errors also spoil the predictions of later patches
-_CHROMA_WEIGHT = 1.2
-_FULL_CHROMA_DETAIL = 0.1
-"""Chroma stays whole where the energy of its finest detail passes this, in δ²."""
 _FULL_CHROMA_QUALITY = 80  # from here on always, since a sample can miss a small coloured detail
 
 
@@ -35,7 +30,7 @@ class _Tables(NamedTuple):
 @lru_cache(maxsize=8)
 def _tables(model: Model) -> _Tables:
     costs = blank(descent.COSTS)
-    costs["lengths"] = lengths = ans.code_lengths(model["frequencies"], descent.NUMBERS)
+    costs["lengths"] = lengths = coarsen(ans.code_lengths(model["frequencies"], descent.NUMBERS))
     costs["levels"], costs["rates"] = trellis.option_tables(lengths)
     wave = model["wave"]
     return _Tables(
@@ -47,30 +42,19 @@ def _basis(model: Model, plane: int, chroma: int) -> Basis:
     return _tables(model).halved if plane and chroma == HALVED else _tables(model).whole
 
 
-@lru_cache(maxsize=64)
-def _planes(model: Model, step: int, chroma: int) -> Array:
-    planes = blank(descent.PLANE, 3)
+@lru_cache(maxsize=16)
+def _planes(model: Model, goal: Goal, chroma: int, step: int, tilt: int, chroma_step: int) -> Array:
+    planes, steps, blurred = blank(descent.PLANE, 3), np.empty((3, 64), np.int32), np.empty((3, 64), np.int32)
+    column_steps(model["steps"], chroma, step, tilt, chroma_step, steps)
+    # An error weighs as it would if the steps had only the rest of the tilt.
+    column_steps(model["steps"], chroma, step, round(tilt * (1 - goal.blur)), chroma_step, blurred)
     for plane in range(3):
         gram = _basis(model, plane, chroma).gram
         norms = np.outer(np.diag(gram[1]), np.diag(gram[1])).ravel()
-        steps = context.column_steps(model.record, step, chroma)[plane]
-        weights = norms[SCAN] * (steps / step) ** 2 * (_CHROMA_WEIGHT if plane else 1) / _LAMBDA
+        weights = norms[SCAN] * np.square(blurred[plane] / step) / goal.price
         weights[0] *= _FIRST_COLUMN_WEIGHT
-        planes[plane] = gram.reshape(3, 64), 1 / norms, weights, steps
+        planes[plane] = gram.reshape(3, 64), 1 / norms, weights, steps[plane]
     return planes
-
-
-def _grain(luma: Array, step: int, side: int) -> int:
-    """The grain's strength: a share of the step, but no more than a typical patch has of fine detail.
-
-    Charts and clean scans therefore get none. Nor do large images: a classifier sees them scaled down.
-    """
-    fade = min((512 - side) / 192, 1)
-    if fade <= 0:
-        return 0
-    patches = luma.reshape(-1, 64)
-    detail = np.sort(np.abs(patches[:: len(patches) // 200 | 1, SCAN[32:]]).sum(axis=1))
-    return round(5 * fade * min(0.075 * step / 256, 2 * int(detail[len(detail) // 2]) / 32 / 16, 2.4))
 
 
 class Factors:
@@ -83,19 +67,20 @@ class Factors:
         quality: float,
         chroma: int | None = None,
         grain: bool = False,
-        keep_contexts: bool = False,
+        goal: Goal = GOALS["models"],
     ) -> None:
         height, width, _ = pixels.shape
         if max(height, width) > MAX_SIDE:
             raise UsageError(f"qmf takes at most {MAX_SIDE:,} pixels a side, not {width}×{height}")
         pixels = np.ascontiguousarray(pixels).view()
         pixels.flags.writeable = False  # on this view only: one compiled signature serves every array
-        step, turn = step_at(quality), 0
+        plan = allocation.plan_for(pixels, quality, goal)
+        step, turn = step_at(quality + plan.shift), 0
         if colour.is_grey(pixels):
             chroma = GREY
         else:
             turn, detail = colour.survey(pixels)
-            fine = quality >= _FULL_CHROMA_QUALITY or detail > _FULL_CHROMA_DETAIL * (step / 256) ** 2
+            fine = quality >= _FULL_CHROMA_QUALITY or detail > goal.full_chroma * step * step / 65536
             chroma = chroma or (FULL if fine else HALVED)
         self.exact = tuple(
             analyse(pixels, colour.matrix(turn)[:, plane], _basis(model, plane, chroma))
@@ -104,45 +89,71 @@ class Factors:
             for plane in range(3)
         )
         self.rounded = tuple(u.copy() for u in self.exact)  # as in the paper, the start is not rounded
-        strength = _grain(self.exact[0], step, min(height, width)) if grain else 0
-        self.model, self.header = model, Header(height, width, chroma, step, strength, turn, model.name)
-        self.grid = grid_of(height, width, chroma, keep_contexts)
-        self.cells, self.maps = context.new_memory(self.grid)
-        self._first = True
+        self.grades, self.worth = self._grade(plan, goal)
+        self.header = Header(
+            height,
+            width,
+            chroma,
+            step,
+            plan.tilt,
+            plan.chroma_step,
+            int((self.grades != PLAIN_GRADE).any()),
+            allocation.grain_for(self.exact[0], step, min(height, width), plan.strength * goal.grain)
+            if grain
+            else 0,
+            plan.smoothing,
+            round(min(step / 4096, 1) * goal.sharpening),
+            round(plan.shift),
+            turn,
+            model.name,
+        )
+        self.model, self.goal, self.tile, self._fresh = model, goal, blank(TILE), True
 
-    def sweep(self, relaxation: float = 1) -> Iterator[Array]:
-        """Run one sweep, and give each segment's tokens. They last until the next are asked for."""
-        rows, columns, chroma, _ = self.grid
-        tables = self.model.record, self.model.derived, _tables(self.model).costs
-        planes, work = _planes(self.model, self.header.step, chroma), blank(descent.WORK)
+    def _grade(self, plan: allocation.Plan, goal: Goal) -> tuple[Array, Array]:
+        if plan.sensitivity is None:
+            blocks = [(patches + 1) // 2 for patches in self.exact[0].shape[:2]]
+            return np.full(blocks, PLAIN_GRADE, np.int16), np.ones(blocks, np.float32)
+        contrast = float(plan.strength * goal.by_contrast)
+        return allocation.grade_blocks(self.exact[0], plan.sensitivity, plan.by_guide, contrast)
+
+    def sweep(self, relaxation: float = 1, rows_at_once: int = TILE_SIDE) -> Iterator[Array]:
+        """Run one sweep, and give each tile's tokens, or those of fewer rows. They last until the next."""
+        head, (rows, columns, _) = self.header, self.exact[0].shape
+        planes = _planes(self.model, self.goal, head.chroma, head.step, head.tilt, head.chroma_step)
         if relaxation != 1:
             planes = planes.copy()
             planes["gains"] *= relaxation
-        work["limits"] = descent.FIRST_LIMITS if self._first else descent.LATER_LIMITS
-        mixed, sums = blank(np.float32, 64 * (columns + 2)), np.empty((2, columns + 32), np.int32)
-        scratch = self.cells, self.maps, mixed, sums, work
-        tokens = np.empty(3 * min(rows, SEGMENT_ROWS) * columns * descent.TOKENS_A_PATCH, np.int32)
-        self._first = False
-        for first in range(0, rows, SEGMENT_ROWS):
-            span = first, min(first + SEGMENT_ROWS, rows)
-            yield tokens[
-                : descent.sweep(tables, planes, self.grid, span, self.exact, self.rounded, scratch, tokens)
-            ]
+        image = descent.Image(
+            head.chroma, head.graded, planes, self.exact, self.rounded, self.grades, self.worth
+        )
+        fresh, self._fresh = self._fresh, False
+        tables, work = (self.model.derived, _tables(self.model).costs), blank(descent.WORK)
+        work["limits"] = descent.FIRST_LIMITS if fresh else descent.LATER_LIMITS
+        tokens = np.empty(
+            3 * min(rows, TILE_SIDE) * min(columns, TILE_SIDE) * descent.TOKENS_A_PATCH, np.int32
+        )
+        for top in range(0, rows, TILE_SIDE):
+            for left in range(0, columns, TILE_SIDE):
+                descent.start_tile(self.tile)
+                for first in range(top, min(top + TILE_SIDE, rows), rows_at_once):
+                    span = first, min(first + rows_at_once, rows), left
+                    yield tokens[: descent.sweep(tables, image, span, fresh, (self.tile, work), tokens)]
 
     def descend(self, sweeps: int) -> Iterator[Array]:
         """Run the sweeps, and give the last one's tokens.
 
         A long run overshoots at first, which shakes U out of poor minima, and falls short at the end.
         """
-        *earlier, last = np.linspace(1.15, 0.9, sweeps) if sweeps > 4 else [1] * sweeps
+        *earlier, last = [1.15 - 0.25 * n / (sweeps - 1) if sweeps > 4 else 1 for n in range(sweeps)]
         for relaxation in earlier:
             for _ in self.sweep(relaxation):
                 pass
         return self.sweep(last)
 
     def encode(self, sweeps: int) -> bytes:
-        parts = [self.header.pack()]
+        tiles = []
         for tokens in self.descend(sweeps):
             out = np.empty(ans.MAX_TOKEN_BYTES * len(tokens) + 8, np.uint8)
-            parts.append(out[ans.write_segment(_tables(self.model).writer, tokens, out) :].tobytes())
-        return b"".join(parts)
+            tiles.append(out[ans.write_tile(_tables(self.model).writer, tokens, out) :].tobytes())
+        lengths = [len(tile).to_bytes(LENGTH_BYTES, "little") for tile in tiles[:-1]]
+        return b"".join([self.header.pack(), *lengths, *tiles])

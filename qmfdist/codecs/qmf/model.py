@@ -1,30 +1,35 @@
-"""A model: V, the context weights and the code tables. It is stored as one compressed record."""
+"""A model: V, the recipes of contexts and the code tables. It is stored as one compressed record."""
 
 import hashlib
-import math
 import zlib
 from functools import cache, lru_cache
 from importlib import resources
 
 import numpy as np
 
-from qmfdist.codecs.qmf import ans
+from qmfdist.codecs.qmf import ans, recipes, synthesis
 from qmfdist.codecs.qmf.layout import (
-    DC_BUCKETS,
+    BOOKS,
+    BUCKETS,
     DERIVED,
-    LEVEL_BUCKETS,
+    EXPECTATIONS,
+    FIRST_TABLES,
+    LANES,
     MODEL,
-    NEXT_PHASE,
     NOISE,
-    RANK_BUCKETS,
-    SCAN,
+    PAD,
+    PITCH,
+    RANK_TABLES,
+    RECIPES,
+    SLOTS,
     STATES,
+    TRACKS,
     Array,
     blank,
 )
 from qmfdist.errors import DecodeError
 
-_MAGIC = b"QMFM\x01"
+_MAGIC = b"QMFM\x02"
 
 
 class Model:
@@ -39,15 +44,14 @@ class Model:
         if (frequencies.sum(axis=1) != STATES).any() or (used[:, 1:] > used[:, :-1]).any():
             raise DecodeError("the qmf model is damaged: a code table is not valid")
         self.derived = blank(DERIVED)
-        self.derived["atoms"] = _atoms(self["wave"])
-        self.derived["roots"] = [math.isqrt(256 * n) for n in range(1024)]
-        self.derived["noise"] = _noise()
-        self.derived["after_even"][0, :8] = [phases[0] for phases in NEXT_PHASE]
+        self.derived["taps"] = synthesis.tap_tables(self["wave"])
         self.derived["slots"] = ans.reader_slots(frequencies)
-        for kind, count in enumerate((RANK_BUCKETS, DC_BUCKETS, LEVEL_BUCKETS)):
-            limits = self["thresholds"][kind, : count - 1]
-            places = np.arange(7168)  # the 1,024 above these stand for small negative numbers
-            self.derived["buckets"][0, kind, places] = (places[:, None] >= limits).sum(axis=1)
+        self.derived["tables"] = _tables(self["thresholds"])
+        self.derived["phases"] = ans.phase_codes()
+        self.derived["noise"] = _noise()
+        self.derived["places"] = _places(self["terms"])
+        self.derived["weights"] = self["weights"].ravel()
+        self.derived["steps"] = self["steps"]
 
     def __getitem__(self, field: str) -> Array:
         return np.asarray(self.record[field][0])
@@ -65,16 +69,27 @@ class Model:
         return _MAGIC + zlib.compress(self.record.tobytes(), 9)
 
 
-def _atoms(wave: Array) -> Array:
-    columns = wave.T.astype(np.int64)
-    atoms = (columns[SCAN // 8, :, None] * columns[SCAN % 8, None, :] + (1 << 13)) >> 14
-    return np.asarray(atoms.clip(-32767, 32767).reshape(64, 2, 8, 2, 8).swapaxes(2, 3).reshape(64, 4, 64))
+def _tables(thresholds: Array) -> Array:
+    """The table for each expectation of each family. A table of levels is followed by that for odd phases."""
+    levels, ranks, firsts = (np.arange(EXPECTATIONS)[:, None] >= thresholds[:, None]).sum(axis=2)
+    families = [2 * (BUCKETS * n + levels) for n in range(4)]
+    families += [RANK_TABLES + BUCKETS * n + ranks for n in range(4)]
+    return np.concatenate(families + [FIRST_TABLES + BUCKETS * n + firsts for n in range(2)])
+
+
+def _places(terms: Array) -> Array:
+    inside = (terms >= [0, 0, -1]).all() and (terms < [SLOTS, TRACKS, 2]).all()
+    slot, track, offset = np.moveaxis(terms.astype(np.int64), -1, 0)
+    book, recipe, _ = np.ogrid[:BOOKS, :RECIPES, :1]
+    if not inside or not recipes.known()[book, recipe, slot, track, offset + 1].all():
+        raise DecodeError("the qmf model is damaged: a recipe weighs what the decoder does not have")
+    return np.asarray((slot * TRACKS + track) * PITCH + PAD + offset).ravel()
 
 
 @cache
 def _noise() -> Array:
     """Triangular noise from a hash of the place. Its start repeats, so a vector can begin anywhere."""
-    mixed = (np.arange(NOISE + 32, dtype=np.uint32) % NOISE + 1) * np.uint32(0x9E3779B1)
+    mixed = (np.arange(NOISE + LANES, dtype=np.uint32) % NOISE + 1) * np.uint32(0x9E3779B1)
     for factor in (0x85EBCA6B, 0xC2B2AE35):
         mixed = (mixed ^ mixed >> 15) * np.uint32(factor)
     return np.asarray((mixed >> 20).astype(np.int16) - (mixed >> 8 & 4095).astype(np.int16))
@@ -82,7 +97,7 @@ def _noise() -> Array:
 
 def _parse(data: bytes) -> Array:
     if not data.startswith(_MAGIC):
-        raise DecodeError("this is not a qmf model, or it needs a later qmfdist")
+        raise DecodeError("this is not a model for version 2 of qmf")
     unpacker = zlib.decompressobj()
     try:
         raw = unpacker.decompress(data[len(_MAGIC) :], MODEL.itemsize + 1)
@@ -95,7 +110,7 @@ def _parse(data: bytes) -> Array:
 
 @cache
 def _builtin() -> Model:
-    return Model(_parse(resources.files("qmfdist.codecs.qmf").joinpath("model-1.bin").read_bytes()), True)
+    return Model(_parse(resources.files("qmfdist.codecs.qmf").joinpath("model-2.bin").read_bytes()), True)
 
 
 @lru_cache(maxsize=8)

@@ -1,155 +1,130 @@
-"""Reading one row of patches: all its ranks, then all its levels, then all its first columns.
+"""Reading one row of patches in a tile: its grades, its ranks, its levels, and its first columns.
 
-Each number's table hangs on numbers read before it. Three passes keep those chains short.
+U is read column by column, as in the paper. So the tables of a whole stage of columns are known at once.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from qmfdist.codecs.jit import lean_kernel, part
+from qmfdist.codecs.jit import part, routine
 from qmfdist.codecs.qmf import ans, context
-from qmfdist.codecs.qmf import maps as map_rows
-from qmfdist.codecs.qmf.grid import Row
-from qmfdist.codecs.qmf.layout import DC, RANK, Array, Record
-from qmfdist.codecs.qmf.maps import MISSES, PREDICTION, RANKS, VALUES
-from qmfdist.codecs.simd import Vec, bits, splat, store, wide
+from qmfdist.codecs.qmf import steps as grading
+from qmfdist.codecs.qmf.ans import Cursor
+from qmfdist.codecs.qmf.context import Row
+from qmfdist.codecs.qmf.layout import (
+    EVEN_RANKS,
+    GRADE_TABLES,
+    LANES,
+    STAGE_COUNT,
+    STAGES,
+    STATES,
+    TILE_SIDE,
+    VALUES,
+    Array,
+    Record,
+)
+from qmfdist.codecs.simd import load, splat, store, wide
 
-WORK = np.dtype([("history", "i2", (context.HISTORY,)), ("coded", "i2", (64,))])
-
-
-class Entries(NamedTuple):
-    """The rows of U of one row of patches, first columns aside, and room to find them in."""
-
-    values: Array
-    masks: Array
-    """The columns of each patch that are not zero, as bits. The rest of `values` is stale."""
-    ranks: Array
-    sums: Array
-    predictions: Array
-    work: Array
-
-
-@part
-def read_row(
-    model: Record,
-    derived: Record,
-    steps: Array,
-    cells: Array,
-    maps: Array,
-    row: Row,
-    entries: Entries,
-    data: Array,
-    position: int,
-    state: int,
-) -> tuple[int, int]:
-    """Fill `entries`, and the row's cells and maps. The first columns are in the map VALUES."""
-    position, state = _read_ranks(model, derived, maps, row, entries, data, position, state)
-    position, state = _read_levels(model, derived, steps, cells, maps, row, entries, data, position, state)
-    map_rows.reflect(maps, row)
-    position, state = _read_first_columns(model, derived, steps[0], maps, row, entries, data, position, state)
-    map_rows.reflect(maps, row)
-    return position, state
+_PLACES = np.arange(TILE_SIDE, dtype=np.uint16)
 
 
 @part
-def _read_ranks(
-    model: Record,
-    derived: Record,
-    maps: Array,
-    row: Row,
-    entries: Entries,
-    data: Array,
-    position: int,
-    state: int,
-) -> tuple[int, int]:
-    weight = map_rows.weigh(model, maps, row, RANK, entries.sums)
-    left, roots = map_rows.first_left(maps, row, RANKS), maps[row.here, RANKS, 1:]
-    for column in range(row.length):
-        at = np.uint64(column)
-        table = map_rows.table(derived, row.plane, RANK, entries.sums[at] + weight * left)
-        rank, left, _, position, state = ans.read(derived, table, data, ans.within(data, position), state)
-        entries.ranks[at], roots[at] = rank & 63, left  # only a damaged stream passes 63
-    return position, state
-
-
-@lean_kernel
-def _read_levels(
-    model: Record,
-    derived: Record,
-    steps: Array,
-    cells: Array,
-    maps: Array,
-    row: Row,
-    entries: Entries,
-    data: Array,
-    position: int,
-    state: int,
-) -> tuple[int, int]:
-    plane, cell, work = row.plane, context.first_left(cells, row), entries.work[0]
-    for column in range(row.length):
-        rank = wide(entries.ranks[np.uint64(column)])
-        if rank:
-            base = context.by_rank(model, plane, rank) + context.by_neighbours(
-                model, cells, row, column, cell
-            )
-            context.start_patch(work.history, base)
-            chain = base, 0, ans.within(data, position), state
-            for k in range(1, rank):
-                chain = _read_level(model, derived, work, plane, k, 0, data, chain)
-            expected, _, position, state = _read_level(model, derived, work, plane, rank, 1, data, chain)
-            cell, values = expected - base, context.dequantize(work.coded, rank, steps)
-            store(entries.values, 64 * column, values)
-        else:
-            cell = values = splat(np.int16(0), 64)
-        entries.masks[np.uint64(column)] = bits(values < 0) | bits(values > 0)
-        store(cells[row.here], 64 * column, cell)
-        map_rows.note_levels(derived, maps, row, column, cell, values)
-    return position, state
+def _resume(tile: Record, data: Array) -> Cursor:
+    return ans.within(data, tile.cursor[0]), tile.cursor[1], tile.cursor[2], tile.cursor[3], tile.cursor[4]
 
 
 @part
-def _read_level(
-    model: Record,
-    derived: Record,
-    work: Record,
-    plane: int,
-    column: int,
-    last: int,
-    data: Array,
-    chain: tuple[Vec, int, int, int],
-) -> tuple[Vec, int, int, int]:
-    expected, phase, position, state = chain
-    table = 4 * context.level_context(derived, work.history, plane, column) + 2 * last + (phase & 1)
-    index, _, sign, position, state = ans.read(derived, table, data, position, state)
-    index += last  # the last level is never zero
-    level = context.level_of(index, phase)
-    work.coded[np.uint64(column)] = 2 * level + sign
-    expected = context.add_level(model, work.history, plane, column, level, expected)
-    return expected, context.next_phase(derived, phase, index), position + (index > 0), state
+def pause(tile: Record, cursor: Cursor) -> None:
+    tile.cursor[0], tile.cursor[1], tile.cursor[2], tile.cursor[3], tile.cursor[4] = cursor
+
+
+@routine
+def read_grades(model: Record, tile: Record, first_row: bool, count: int, data: Array) -> None:
+    grading.start_grades(tile)
+    cursor = _resume(tile, data)
+    for block in range(count):
+        expected, table = grading.expect_grade(tile, first_row, block, count)
+        number, _, cursor, _ = ans.read(
+            model, STATES * (GRADE_TABLES + table), data, cursor, ans.peek(data, cursor[0])
+        )
+        tile.grades[0, block + 1] = grading.grade_from(number, expected)
+    pause(tile, cursor)
+
+
+@routine
+def read_row(model: Record, tile: Record, row: Row, steps: Array, data: Array) -> int:
+    """Fill the tile's ranks, coded levels and tracks. Gives the highest rank."""
+    context.start_row(tile, row)
+    store(tile.phases, 0, splat(np.uint16(0), 64))
+    top = _read_ranks(model, tile, row, data)
+    for stage in range(STAGE_COUNT):
+        first, end = STAGES[stage], min(STAGES[stage + 1], top + 1)
+        if first > top:
+            break
+        context.expect_levels(model, tile, row, first, end, context.reaching(tile, first))
+        _read_queue(model, tile, context.queue_levels(tile, row, first, end), wide(0), data)
+        context.note_levels(tile, row, stage, top)
+    store(tile.phases, 0, splat(np.uint16(0), 64))
+    context.expect_first_columns(model, tile, row, steps)
+    _read_first_columns(model, tile, row, steps[0], data)
+    context.note_first_columns(tile, row)
+    return top
 
 
 @part
-def _read_first_columns(
-    model: Record,
-    derived: Record,
-    step: int,
-    maps: Array,
-    row: Row,
-    entries: Entries,
-    data: Array,
-    position: int,
-    state: int,
-) -> tuple[int, int]:
-    weight = map_rows.weigh(model, maps, row, DC, entries.sums)
-    share = map_rows.weigh(model, maps, row, PREDICTION, entries.predictions)
-    miss, value = map_rows.first_left(maps, row, MISSES), map_rows.first_left(maps, row, VALUES)
-    misses, values = maps[row.here, MISSES, 1:], maps[row.here, VALUES, 1:]
-    for column in range(row.length):
-        at = np.uint64(column)
-        table = map_rows.table(derived, row.plane, DC, entries.sums[at] + weight * miss)
-        index, miss, sign, position, state = ans.read(derived, table, data, ans.within(data, position), state)
-        position += index > 0
-        value = map_rows.dc_value(entries.predictions[at] + share * value, index, sign, step)
-        misses[at], values[at] = miss, value
-    return position, state
+def _read_ranks(model: Record, tile: Record, row: Row, data: Array) -> int:
+    store(tile.ranks, 0, splat(np.int16(0), 64))
+    top = 0
+    for odd in range(2):
+        context.expect_ranks(model, tile, row, odd)
+        start = (EVEN_RANKS + odd) * TILE_SIDE
+        store(tile.coded, start, splat(np.int16(0), 64))
+        store(tile.queue, 0, load(_PLACES, 0, 32) * 2 + (start + odd))
+        _read_queue(model, tile, (row.length + 1 - odd) // 2, wide(ans.FROZEN), data)
+        ranks = load(tile.coded, start, 64) >> 1 & 63  # only a damaged stream passes 63
+        store(tile.ranks, 0, load(tile.ranks, 0, 64) + ranks)
+        top = context.note_ranks(tile, row)
+    return top
+
+
+@part
+def _read_first_columns(model: Record, tile: Record, row: Row, step: int, data: Array) -> None:
+    store(tile.queue, 0, load(_PLACES, 0, 64))
+    _read_queue(model, tile, row.length, wide(ans.FROZEN), data)
+    for x in range(0, row.length, LANES):
+        misses = grading.dequantize(load(tile.coded, x, 32), load(tile.multipliers, x, 32), step)
+        store(tile.contexts, x, misses)
+    value, share, values = (
+        context.first_left(tile, row),
+        context.left_share(model, row),
+        context.at(row.plane, VALUES),
+    )
+    for x in range(row.length):
+        value = wide(np.int16(context.predict(tile, row, x, value, share) + tile.contexts[np.uint64(x)]))
+        tile.tracks[np.uint64(values + x)] = value
+
+
+@routine
+def _read_queue(model: Record, tile: Record, count: int, frozen: int, data: Array) -> None:
+    """Most of the decoder's time. Four at a time, the states stay in their registers."""
+    cursor, phases = _resume(tile, data), model.phases[frozen:]
+    for n in range(0, count - 3, 4):
+        chain = _read_one(model, tile, n, phases, data, (cursor, ans.peek(data, cursor[0])))
+        chain = _read_one(model, tile, n + 1, phases, data, chain)
+        chain = _read_one(model, tile, n + 2, phases, data, chain)
+        cursor = _read_one(model, tile, n + 3, phases, data, chain)[0]
+    for n in range(count & ~3, count):
+        cursor = _read_one(model, tile, n, phases, data, (cursor, ans.peek(data, cursor[0])))[0]
+    pause(tile, cursor)
+
+
+@part
+def _read_one(
+    model: Record, tile: Record, n: int, phases: Array, data: Array, chain: tuple[Cursor, int]
+) -> tuple[Cursor, int]:
+    place = wide(tile.queue[np.uint64(n)])
+    x = np.uint64(place & TILE_SIDE - 1)
+    phase, table = wide(tile.phases[x]), wide(model.tables[np.uint16(tile.contexts[np.uint64(place)])])
+    value, sign, cursor, ahead = ans.read(model, STATES * table + (phase & ans.ODD), data, chain[0], chain[1])
+    tile.coded[np.uint64(place)] = 2 * value + sign
+    tile.phases[x] = phases[np.uint64(phase + (value & 3))]
+    return cursor, ahead

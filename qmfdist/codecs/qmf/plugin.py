@@ -1,4 +1,4 @@
-"""Lets Pillow open and save `.qmf` files. `save` takes `quality` or `bpp`, and `effort`."""
+"""Lets Pillow open and save `.qmf` files. `save` takes `quality` or `bpp`, `effort` and `goal`."""
 
 from typing import IO, Any
 
@@ -38,7 +38,9 @@ class _Decoder(ImageFile.PyDecoder):
 def _save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
     from qmfdist.codecs.api import encode
 
-    options = {key: value for key, value in image.encoderinfo.items() if key in ("quality", "bpp", "effort")}
+    options = {
+        key: value for key, value in image.encoderinfo.items() if key in ("quality", "bpp", "effort", "goal")
+    }
     file.write(encode(image, "qmf", **options))
 
 

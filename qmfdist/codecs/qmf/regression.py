@@ -1,156 +1,186 @@
-"""The weights of the context model, by least squares on coded patches."""
+"""The recipes of the context model: each takes the entries that best predict its number, by least squares."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from qmfdist.codecs.jit import kernel
-from qmfdist.codecs.qmf import context
-from qmfdist.codecs.qmf import maps as map_rows
+from qmfdist.codecs.qmf import recipes
+from qmfdist.codecs.qmf.context import GAP_CAP
 from qmfdist.codecs.qmf.factors import Factors
-from qmfdist.codecs.qmf.grid import Grid, planes_in, row_at
-from qmfdist.codecs.qmf.layout import DC, LAG, LEVEL_CAP, MODEL, NEXT_PHASE, RANK, SCAN, STENCIL, Array
-from qmfdist.codecs.qmf.maps import MISSES, PREDICTION, RANKS, TERMS, VALUES
+from qmfdist.codecs.qmf.header import GREY, HALVED
+from qmfdist.codecs.qmf.layout import (
+    ABOVE,
+    BIAS,
+    BOOKS,
+    EVEN_RANKS,
+    EXTRA,
+    GRADE,
+    MODEL,
+    PAD,
+    PITCH,
+    PREDICTION,
+    RANK_ROOT,
+    RECIPES,
+    SCAN,
+    SLOPE,
+    SLOTS,
+    STAGES,
+    SUMS,
+    TERMS,
+    TILE_SIDE,
+    TRACKS,
+    VALUES,
+    Array,
+)
 
-_MOST_SAMPLES = 40_000
+_MOST_SAMPLES, _FEWEST_SAMPLES = 20_000, 30
+_ROOTS = 64 * np.floor(np.sqrt(256 * np.arange(64)))
+_DISTANCES = np.hypot(*(place[:, None] - place for place in np.divmod(SCAN, 8)))
+_STAGE_OF = np.searchsorted(STAGES, np.arange(64), "right") - 1
 
 
-class Patches(NamedTuple):
-    """What the coder knew and wrote, for each of some patches of one plane."""
+class _Book(NamedTuple):
+    """Rows of patches as the tile remembered them, and some of their patches."""
 
-    ranks: Array
-    levels: Array
-    cells: Array
-    """The five vectors that `by_neighbour` weighs."""
-    first_row: Array
-    terms: Array
-    """For each stencil: the entries that it weighs, the entry to the left, and the entry that it predicts."""
-    steps: Array
+    tracks: Array
+    """Rows × slots × tracks × places."""
+    rows: Array
+    places: Array
+    plane: int
 
+    def own(self, track: int, offset: int = 0, above: bool = False) -> Array:
+        return self.entries(np.array([[self.plane + ABOVE * above, track, offset]]))[:, 0]
 
-def sample_patches(factors: Factors, most: int, random: np.random.Generator) -> list[Patches]:
-    """Up to `most` patches of each plane, after one sweep. `factors` must keep its contexts."""
-    tokens = np.concatenate([segment.copy() for segment in factors.sweep()])
-    facts, levels = _walk(tokens, factors.grid)
-    cells, maps, found = factors.cells, factors.maps, []
-    for plane in range(3):
-        picks = random.permutation(np.flatnonzero(facts[:, 0] == plane))[:most]
-        _, number, length, here, above, luma, before, x, ranks = facts[picks].T
-        left = cells[np.where(x, here, above), np.maximum(x - 1, 0)]
-        corners = (cells[above, np.maximum(x - 1, 0)] >> 1) + (
-            cells[above, np.minimum(x + 1, length - 1)] >> 1
+    def entries(self, terms: Array) -> Array:
+        slots, tracks, offsets = terms.T
+        return np.asarray(
+            self.tracks[self.rows[:, None], slots, tracks, self.places[:, None] + offsets], np.float32
         )
-        top, corners = (np.where(number[:, None], cell, left) for cell in (cells[above, x], corners))
-        near = np.stack([left, top, corners, cells[luma, x], cells[before, x]], axis=1)
 
-        slots, own = np.stack([here, above, luma, before], axis=1), np.array([RANKS, MISSES, VALUES])
-        terms = maps[slots[:, TERMS[..., 0]], TERMS[..., 1], 1 + x[:, None, None] + TERMS[..., 2]]
-        lefts = maps[np.where(x, here, above)[:, None], own, np.maximum(x, 1)[:, None]]
-        lefts[(x == 0) & (number == 0), :PREDICTION] = map_rows.FIRST_ROOT
-        terms = np.dstack([terms, lefts, maps[here[:, None], own, 1 + x[:, None]]])
-        steps = np.full(
-            len(picks),
-            context.column_steps(factors.model.record, factors.header.step, factors.header.chroma)[plane, 0],
+    def only(self, wanted: Array) -> "_Book":
+        picks = np.flatnonzero(wanted)[:_MOST_SAMPLES]
+        return self._replace(rows=self.rows[picks], places=self.places[picks])
+
+
+def sample_rows(
+    factors: Factors, share: float, random: np.random.Generator
+) -> Iterator[tuple[int, int, Array]]:
+    """The book, the length and the tracks of some rows, in one sweep of an image that fits a tile."""
+    chroma, (rows, columns, _) = factors.header.chroma, factors.exact[0].shape
+    for number, _ in enumerate(factors.sweep(rows_at_once=1)):
+        if number > 1 and random.random() > share:
+            continue
+        halved = int(chroma == HALVED)
+        tracks = factors.tile["tracks"][0, : SLOTS * TRACKS * PITCH].reshape(SLOTS, TRACKS, PITCH)
+        kept = np.pad(tracks[..., PAD - 1 : PAD + min(columns, TILE_SIDE)], ((0, 0), (0, 0), (0, 1)))
+        yield int(number == 0), columns, kept
+        if chroma != GREY and (number % 2 or not halved or number + 1 == rows):
+            for plane in (1, 2):
+                yield (
+                    2 * (plane + 2 * (chroma - 1)) + (number >> halved == 0),
+                    (columns + halved) >> halved,
+                    kept,
+                )
+
+
+def first_terms() -> Array:
+    """Terms that any recipe may have, for weights of zero."""
+    terms = np.zeros(MODEL["terms"].shape)
+    terms[..., 0], terms[..., 1] = np.repeat(recipes.PLANES, 2)[:, None, None], GRADE
+    return terms
+
+
+def fit_recipes(samples: Iterable[tuple[int, int, Array]], random: np.random.Generator) -> dict[str, Array]:
+    found: list[list[tuple[int, Array]]] = [[] for _ in range(BOOKS)]
+    for number, length, tracks in samples:
+        found[number].append((length, tracks))
+    terms, weights = first_terms(), np.zeros(MODEL["weights"].shape)
+    weights[..., BIAS], weights[:, PREDICTION, BIAS], weights[:, PREDICTION, EXTRA] = 256, 0, 32767
+    for number, rows in enumerate(found):
+        if not rows:
+            continue
+        widest = max(tracks.shape[2] for _, tracks in rows)
+        stacked = np.stack(
+            [np.pad(tracks, ((0, 0), (0, 0), (0, widest - tracks.shape[2]))) for _, tracks in rows]
         )
-        found.append(Patches(ranks, levels[picks], near, number == 0, terms, steps))
-    return found
+        patches = random.permutation(
+            [(n, 1 + x) for n, (length, _) in enumerate(rows) for x in range(length)]
+        )
+        book = _Book(stacked, patches[:, 0], patches[:, 1], recipes.PLANES[number // 2])
+        ranks = np.searchsorted(_ROOTS, book.own(RANK_ROOT))
+        for recipe in range(RECIPES):
+            candidates = _candidates(number, recipe)
+            if fitted := _fit_recipe(book, ranks, recipe, candidates, first_row=number % 2 == 1):
+                terms[number, recipe], weights[number, recipe] = candidates[fitted[0]], fitted[1]
+    return {"terms": terms, "weights": weights.round().clip(-32767, 32767)}
 
 
-@kernel
-def _walk(tokens: Array, grid: Grid) -> tuple[Array, Array]:
-    """Each patch's row, place in it and rank; and its levels."""
-    facts = np.empty((3 * grid[0] * grid[1], 9), np.int64)
-    levels = np.zeros((len(facts), 64), np.uint8)
-    at = count = 0
-    for luma_row in range(grid[0]):
-        for plane in range(planes_in(grid, luma_row)):
-            row = row_at(grid, plane, luma_row)
-            ranks = tokens[at : at + row.length] & 63
-            at += row.length
-            for column, rank in enumerate(ranks):
-                for n in range(7):
-                    facts[count, n] = row[n]
-                facts[count, 7], facts[count, 8], phase = column, rank, 0
-                for k in range(1, rank + 1):
-                    index = (tokens[at + k - 1] & 0xFFFF) + (k == rank)
-                    levels[count, k] = min(context.level_of(index, phase), 100)
-                    phase = NEXT_PHASE[phase][index & 1]
-                at += rank
-                count += 1
-            at += row.length
-    return facts[:count], levels[:count]
+def _candidates(book: int, recipe: int) -> Array:
+    """The entries that a recipe may weigh and that might help it."""
+    terms = np.argwhere(recipes.known()[book, recipe]) - [0, 0, 1]
+    slot, track, offset = terms.T
+    if recipe == PREDICTION:
+        return np.asarray(
+            terms[(track >= SLOPE) & (track != VALUES) & (slot % ABOVE == recipes.PLANES[book // 2])]
+        )
+    useful = (track == 0) | ((track >= SUMS) & (track < SLOPE))
+    if 0 < recipe < 64:
+        reach = np.where(offset, 1, np.where(slot == recipes.PLANES[book // 2], 3, 1.5))
+        near = (track < 64) & (_DISTANCES[recipe, track % 64] <= reach)
+        useful = (
+            near | (abs(track - SUMS - _STAGE_OF[recipe] + 0.5) < 2) & (track >= SUMS) | (track >= RANK_ROOT)
+        )
+    return np.asarray(terms[useful & (track < SLOPE)])
 
 
-def _solve(features: Array, targets: Array, weights: Array, ridge: Array | float) -> Array:
-    weighted = features * weights[:, None].astype(features.dtype)
-    normal = (weighted.T @ features).astype(float) + np.eye(features.shape[1]) * ridge
-    return np.asarray(np.linalg.solve(normal, targets.astype(features.dtype) @ weighted), features.dtype)
-
-
-def _mean_of(features: Array, targets: Array, floor: float, ridge: Array | float) -> Array:
-    """A linear model of a count whose spread grows with its mean, so that small counts weigh more."""
-    guess = np.full(len(targets), targets.mean() if len(targets) else 1.0)
-    for _ in range(4):
-        solution = _solve(features, targets, 1 / (guess * (guess + 8 * floor)), ridge)
-        guess = np.maximum(features @ solution, floor)
-    return solution
-
-
-def spread() -> Array:
-    """What a level adds to the columns that it cannot predict, for later patches to find in the cell."""
-    distance = np.hypot(*(place[:, None] - place for place in np.divmod(SCAN, 8)))
-    weights = 96 * np.select([distance == 0, distance == 1], [1, 0.25], 0.09 * np.exp(-distance / 2.5))
-    weights[:, 0] = 1  # so that a cell starts with the sum of its levels
-    return np.asarray(weights.round())
-
-
-def fit_weights(samples: Iterable[list[Patches]], random: np.random.Generator) -> dict[str, Array]:
-    names = "by_rank", "by_level", "by_neighbour", "stencils"
-    fields = {name: np.zeros(MODEL[name].shape) for name in names}
-    fields["by_level"][:] = spread()
-    for plane, parts in enumerate(zip(*samples, strict=True)):
-        patches = Patches(*map(np.concatenate, zip(*parts, strict=True)))
-        own = {name: value[plane] for name, value in fields.items()}
-        for k in range(1, 64):
-            _fit_column(
-                patches, k, random.permutation(np.flatnonzero(patches.ranks >= k))[:_MOST_SAMPLES], own
-            )
-        for inner in (0, 1):
-            own["stencils"][inner] = _fit_stencils(patches, np.flatnonzero(patches.first_row != inner))
-    limits = {name: np.iinfo(MODEL[name].base).max for name in names}
-    return {name: value.round().clip(-limits[name], limits[name]) for name, value in fields.items()}
-
-
-def _fit_column(patches: Patches, k: int, picks: Array, fields: dict[str, Array]) -> None:
-    earlier = np.minimum(patches.levels[picks, 1 : max(k - LAG + 1, 1)], LEVEL_CAP)
-    ranks = patches.ranks[picks, None] == np.arange(k, 64)
-    parts = [patches.cells[picks, :, k] / np.float32(128), earlier, ranks, np.ones((len(picks), 1), bool)]
-    ridge = np.concatenate(
-        [np.full(part.shape[1], size) for part, size in zip(parts, (20, 300, 3, 0.1), strict=True)]
+def _fit_recipe(
+    book: _Book, ranks: Array, recipe: int, candidates: Array, first_row: bool
+) -> tuple[Array, Array] | None:
+    """Which candidates to take, and the recipe's weights. None where there is too little to go by."""
+    if recipe == PREDICTION:
+        return _fit_prediction(book.only(book.places > 1), candidates, first_row)
+    wanted = ranks >= recipe if recipe < 64 else (book.places - 1) % 2 == recipe - EVEN_RANKS
+    book, levels = book.only(wanted), 0 < recipe < 64
+    if len(book.rows) < _FEWEST_SAMPLES:
+        return None
+    targets = book.own(recipe if recipe < 64 else RANK_ROOT) / (2 if levels else 1)
+    gaps = np.minimum(ranks[wanted][: len(targets)] - recipe, GAP_CAP) * levels
+    features = np.column_stack([np.ones_like(targets), gaps, book.entries(candidates) / 32768]).astype(
+        np.float32
     )
-    solution = _mean_of(np.hstack(parts), patches.levels[picks, k], 0.15, ridge)
-    neighbours, levels, by_rank, bias = np.split(solution, np.cumsum([part.shape[1] for part in parts[:3]]))
-    fields["by_neighbour"][:, k] = neighbours * 256 / 128 * 32768
-    fields["by_level"][1 : 1 + len(levels), k] = 256 * levels
-    fields["by_rank"][k:, k] = 256 * (by_rank + bias)
+    floor, guess = 40 if levels else 200, (targets + 2 * targets.mean()) / 3
+    for _ in range(3):  # a count's spread grows with its mean, so small counts weigh more
+        guess = np.maximum(guess, floor)
+        chosen, solution = _select(features, targets, 1 / (guess * (guess + 8 * floor)))
+        guess = features[:, chosen] @ solution
+    return chosen[2:] - 2, np.roll(solution, -2)
 
 
-def _fit_stencils(patches: Patches, picks: Array) -> Array:
-    terms, weights = patches.terms[picks].astype(float), np.zeros((3, STENCIL + 2))
-    for kind in (RANK, DC):
-        features = np.insert(terms[:, kind, :-1], STENCIL, 1, axis=1)
-        weights[kind] = 4096 * _mean_of(features, terms[:, kind, -1], 0.5, 1e-2)
-    spread = patches.steps[picks] / 16 * (0.4 + (np.maximum(features @ weights[DC], 0) / 4096 / 16) ** 2)
+def _fit_prediction(book: _Book, candidates: Array, first_row: bool) -> tuple[Array, Array] | None:
+    if len(book.rows) < _FEWEST_SAMPLES:
+        return None
+    above, left = book.own(VALUES, above=True), book.own(VALUES, -1)
+    targets, shares = book.own(VALUES) - (left if first_row else above), (left - above) * (not first_row)
+    features = np.column_stack([np.zeros_like(targets), shares, book.entries(candidates)]) / np.float32(32768)
+    errors = targets
+    for _ in range(4):  # toward the least absolute error
+        chosen, solution = _select(features, targets, 1 / (100 * (abs(errors) + 100)))
+        errors = targets - features[:, chosen] @ solution
+    solution[1] += 32767 * first_row
+    return chosen[2:] - 2, np.roll(solution, -2)
 
-    # Predicting the difference from the left neighbour keeps a flat area flat.
-    values, left, own = terms[:, PREDICTION, :STENCIL], *terms[:, PREDICTION, STENCIL:].T
-    firsts = TERMS[PREDICTION, :, 1] == VALUES
-    values[:, firsts] -= (left * ~patches.first_row[picks])[:, None]
-    trust = 1 / spread**2
-    for _ in range(3):
-        solution = _solve(values, own - left, trust, 1.0)
-        trust = 1 / spread**2 / np.maximum(np.abs(own - left - values @ solution) / spread, 1)
-    whole = (4096 * solution).round()
-    weights[PREDICTION] = *whole, 0, 4096 - whole[firsts].sum()
-    return weights
+
+def _select(features: Array, targets: Array, trust: Array) -> tuple[Array, Array]:
+    """The first two features and the TERMS that then lower the error most, one by one; and their weights."""
+    weighted = features * trust[:, None].astype(np.float32)
+    normal, right = (weighted.T @ features).astype(float), (targets @ weighted).astype(float)
+    normal += np.diag(np.diag(normal) * min(10 / len(targets), 0.1) + 2e-8)  # and so weights stay in range
+    rest, pull, chosen = normal.copy(), right.copy(), list[int]()
+    while len(chosen) < 2 + TERMS:
+        gains = pull**2 / np.maximum(np.diag(rest), 1e-12)
+        gains[chosen] = -1
+        chosen.append(best := len(chosen) if len(chosen) < 2 else int(gains.argmax()))
+        column = rest[best] / rest[best, best]
+        rest, pull = rest - np.outer(column, rest[best]), pull - column * pull[best]
+    return np.array(chosen), np.linalg.solve(normal[np.ix_(chosen, chosen)], right[chosen])

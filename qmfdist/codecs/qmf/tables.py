@@ -6,17 +6,17 @@ import numpy as np
 
 from qmfdist.codecs.qmf.ans import code_lengths
 from qmfdist.codecs.qmf.descent import NUMBERS
-from qmfdist.codecs.qmf.layout import STATES, SYMBOLS, TABLES, Array
+from qmfdist.codecs.qmf.layout import STATES, SYMBOLS, Array
 
 _PRIOR_WEIGHT = 30
 
 
-def count_tokens(segments: Iterable[Array]) -> Array:
-    counts = np.zeros(TABLES * NUMBERS, np.int64)
-    for tokens in segments:
+def count_tokens(pieces: Iterable[Array], tables: int) -> Array:
+    counts = np.zeros(tables * NUMBERS, np.int64)
+    for tokens in pieces:
         cases = (tokens >> 18) * NUMBERS + np.minimum(tokens & 0xFFFF, NUMBERS - 1)
         counts += np.bincount(cases, minlength=len(counts))
-    return counts.reshape(TABLES, NUMBERS)
+    return counts.reshape(tables, NUMBERS)
 
 
 def fit_frequencies(counts: Array, previous: Array) -> Array:
@@ -24,7 +24,7 @@ def fit_frequencies(counts: Array, previous: Array) -> Array:
     counts = counts + _PRIOR_WEIGHT * 2 ** -code_lengths(previous, NUMBERS)
     options = np.array([_with_escape(counts, escape) for escape in range(1, SYMBOLS)])
     costs = [(code_lengths(option, NUMBERS) * counts).sum(axis=1) for option in options]
-    return np.asarray(options[np.argmin(costs, axis=0), np.arange(TABLES)])
+    return np.asarray(options[np.argmin(costs, axis=0), np.arange(len(counts))])
 
 
 def _with_escape(counts: Array, escape: int) -> Array:

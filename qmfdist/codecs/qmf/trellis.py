@@ -7,7 +7,7 @@ picks the next phase, so a path has nearly the fineness of all levels for the bi
 import numpy as np
 
 from qmfdist.codecs.jit import part
-from qmfdist.codecs.qmf.layout import LEVEL_BUCKETS, NEXT_PHASE, Array, Record
+from qmfdist.codecs.qmf.layout import BUCKETS, NEXT_PHASE, Array, Record
 from qmfdist.codecs.simd import bit_length, bits, lane, load, minimum, shuffle, splat, store, where
 
 CLASSES = 64
@@ -25,13 +25,14 @@ _end_even, _end_odd = shuffle([4, 6] * 4), shuffle([5, 7] * 4)
 _swap_1, _swap_2, _swap_4 = (shuffle(n ^ distance for n in range(8)) for distance in (1, 2, 4))
 _START = np.array([0] + [1e30] * 7, np.float32)
 
-FIELDS = [("levels", "f4", (CLASSES, 8)), ("rates", "f4", (2 * LEVEL_BUCKETS, CLASSES, 8))]
+FIELDS = [("levels", "f4", (CLASSES, 8)), ("rates", "f4", (2 * BUCKETS, CLASSES, 8))]
 WORK = [
     ("targets", "f4", (64,)),  # magnitudes, in levels
+    ("weights", "f4", (64,)),
     ("options", "f4", (64, 8)),
     ("contexts", "i4", (64,)),
     ("choices", "i4", (64,)),
-    ("indices", "i4", (64,)),
+    ("chosen", "i4", (64,)),
 ]
 
 
@@ -43,7 +44,8 @@ def option_tables(lengths: Array) -> tuple[Array, Array]:
     allowed = (index % 2 == option % 2) & (index >= last)
     distance = np.abs(levels - (np.arange(CLASSES)[:, None, None] / 2 + 0.01))
     indices = np.where(allowed, distance, np.inf).argmin(axis=2)
-    tables = 4 * np.arange(2 * LEVEL_BUCKETS)[:, None, None] + (odd + 2 * last).T
+    chroma, bucket = np.divmod(np.arange(2 * BUCKETS)[:, None, None], BUCKETS)
+    tables = 2 * (BUCKETS * (2 * chroma + last.T) + bucket) + odd.T
     chosen = np.maximum(2 * indices - odd.T, 0)
     return chosen, lengths[tables, indices - last.T] + (indices > 0)
 
@@ -57,10 +59,10 @@ def _classify(target: float) -> tuple[int, int]:
 
 
 @part
-def search(costs: Record, work: Record, weights: Array, reach: int, rank_bits: Array) -> int:
-    """Fill `work.indices` up to the best rank within `reach`, and give that rank.
+def search(costs: Record, work: Record, reach: int, rank_bits: Array) -> int:
+    """Fill `work.chosen` with levels up to the best rank within `reach`, and give that rank.
 
-    Costs are in bits, counted from the patch that is all zero; `weights` turn squared levels into bits.
+    Costs are in bits, counted from a patch of zeros; `work.weights` turn squared levels into bits.
     """
     paths = load(_START, 0, 8)
     best, best_rank = splat(rank_bits[0], 8), splat(np.int32(0), 8)
@@ -69,7 +71,7 @@ def search(costs: Record, work: Record, weights: Array, reach: int, rank_bits: A
         target = work.targets[column]
         kind, shift = _classify(target)
         levels = load(costs.levels, 8 * kind, 8) + shift
-        options = levels * (levels - (target + target)) * weights[column]
+        options = levels * (levels - (target + target)) * work.weights[column]
         options += load(costs.rates, 8 * (work.contexts[column] * CLASSES + kind), 8)
         store(work.options, 8 * k, options)
         ending = paths + (minimum(_end_even(options), _end_odd(options)) + rank_bits[column])
@@ -87,7 +89,7 @@ def search(costs: Record, work: Record, weights: Array, reach: int, rank_bits: A
     option += work.options[rank, option + 1] < work.options[rank, option]
     for k in range(rank, 0, -1):
         kind, shift = _classify(work.targets[np.uint64(k)])
-        work.indices[np.uint64(k)] = (int(costs.levels[np.uint64(kind), np.uint64(option)]) + shift + 1) >> 1
+        work.chosen[np.uint64(k)] = int(costs.levels[np.uint64(kind), np.uint64(option)]) + shift
         arrival = np.uint64(phase), np.uint64(work.choices[np.uint64(k - 1)] >> phase & 1)
         option, phase = _OPTIONS[arrival], _SOURCES[arrival]
     return rank

@@ -5,7 +5,7 @@ import numpy as np
 from qmfdist.codecs.base import Pixels
 from qmfdist.codecs.paper.descent import update
 from qmfdist.codecs.qmf import colour
-from qmfdist.codecs.qmf.factors import Factors
+from qmfdist.codecs.qmf.encoder import AnyFactors
 from qmfdist.codecs.qmf.layout import Array
 
 _PARITY = np.array([1, -1] * 4)
@@ -42,7 +42,7 @@ def whole(half: Array) -> Array:
     return np.vstack([half, half[::-1] * _PARITY]).astype(np.int16)
 
 
-def sums(pixels: Pixels, factors: Factors) -> Array:
+def sums(pixels: Pixels, factors: AnyFactors) -> Array:
     """This image's terms of B = UᵀU (16 rows) and A = XᵀU (4 rows), for luma in both directions.
 
     With one direction held fixed, a pixel between two patches is linear in 16 taps: its own of each wave

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmfdist.cluster.client import Cluster
-from qmfdist.codecs import options_of
 from qmfdist.codecs.base import Pixels
 from qmfdist.errors import QmfdistError
 from qmfdist.jobs import sampling
@@ -33,6 +32,7 @@ def fit(
     cluster: Cluster, images: Images, encoder: Encoder, items: Sequence[Item]
 ) -> tuple[bytes | None, dict[str, Any]]:
     """The model, or None where nothing won, and each part's gain on the held-out images."""
+    from qmfdist.codecs.qmf import Qmf
     from qmfdist.codecs.qmf.fit import fit_model
 
     order = sampling.sample_indices(len(items), _SAMPLE, seed=1)
@@ -47,6 +47,7 @@ def fit(
             raise QmfdistError("--fit needs more readable images: some to fit on, and some to judge the fit")
         return result
 
-    fitted = fit_model(total, encoder.rate.quality, options_of(encoder.codec)["effort"])
+    assert isinstance(encoder.codec, Qmf)
+    fitted = fit_model(total, encoder.rate.quality, encoder.codec)
     gains = {part: {"gain": float(gain), "kept": part in fitted.kept} for part, gain in fitted.gains.items()}
     return fitted.model, gains

@@ -10,7 +10,7 @@ from qmfdist.codecs.rate import Rate
 from qmfdist.jobs.compress.calibrate import calibrate
 from qmfdist.jobs.compress.encoder import Encoder
 from qmfdist.jobs.compress.fitting import fit
-from qmfdist.jobs.compress.options import Options
+from qmfdist.jobs.compress.options import Options, full_options
 from qmfdist.jobs.compress.packing import Packer
 from qmfdist.jobs.compress.shards import ShardTask
 from qmfdist.jobs.images import Images, unseen
@@ -66,7 +66,7 @@ class Job:
             raise unseen(error) from error
 
     def encoder(self, rate: Rate, model: bytes | None = None) -> Encoder:
-        return Encoder(self.settings.codec, self.settings.options, rate, model)
+        return Encoder(self.settings.codec, full_options(self.settings), rate, model)
 
     def choose_encoder(self, items: Sequence[Item]) -> tuple[Encoder, dict[str, Any]]:
         """Settle the quality and the model from samples. Also returns the gains of a fit."""

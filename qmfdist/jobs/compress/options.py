@@ -50,12 +50,18 @@ class Options:
         if not 0 < self.image_timeout <= 1e6:
             raise UsageError(f"--image-timeout must be above 0 and at most 1e6 s, not {self.image_timeout!r}")
 
-    def settings(self, stored: Settings | None = None) -> Settings:
-        """The settings in full, with what was left out taken from `stored`, or else from the defaults."""
+    def settings(self, stored: Settings | None = None, existing: Settings | None = None) -> Settings:
+        """The settings in full, with what was left out taken from `stored`, or else from the defaults.
+
+        A store that is `existing` keeps its version of the codec, unless it is overwritten.
+        """
         name = self.codec.name or (stored.codec if stored else DEFAULT_CODEC)
-        inherited = stored.options if stored and stored.codec == name else {}
+        inherited = full_options(stored) if stored and stored.codec == name else {}
+        if existing and existing.codec == name == "qmf" and not self.overwrite:
+            inherited["version"] = full_options(existing)["version"]
         codec = get_codec(name, **{**inherited, **self.codec.options})
-        options = {key: value for key, value in options_of(codec).items() if key != "model"}
+        unrecorded = ("model", "goal", "version") if options_of(codec).get("version") == 1 else ("model",)
+        options = {key: value for key, value in options_of(codec).items() if key not in unrecorded}
         if self.codec.fit and name != "qmf":
             raise UsageError(f"--fit is for the codec qmf, not {name}")
         quality, bpp = self.codec.quality, self.codec.bpp
@@ -82,12 +88,19 @@ class Options:
             self.progress(stage, done, total, reused)
 
 
+def full_options(settings: Settings) -> dict[str, Any]:
+    """The codec's options. Those of version 1 of `qmf` are recorded without a version or a goal."""
+    return ({"version": 1, "goal": "models"} if settings.codec == "qmf" else {}) | settings.options
+
+
 def differences(stored: Settings, wanted: Settings) -> str:
     """Such as `quality is 50 there and 60 here`."""
 
     def flat(settings: Settings) -> dict[str, Any]:
         named = (
-            vars(settings) | settings.geometry | (settings.options if stored.codec == wanted.codec else {})
+            vars(settings)
+            | settings.geometry
+            | (full_options(settings) if stored.codec == wanted.codec else {})
         )
         return {key: value for key, value in named.items() if key not in ("options", "geometry", "budget")}
 

@@ -35,7 +35,8 @@ def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
     source, files = asked.source, Files(store, asked.source.options)
     with nullcontext() if asked.dry_run else files.locked():
         old, occupied = _existing(files, asked)
-        settings = asked.settings(old.settings if old and (asked.append or asked.repair) else None)
+        existing = old.settings if old else None
+        settings = asked.settings(existing if asked.append or asked.repair else None, existing)
         if old and old.settings != settings:
             if not asked.overwrite:
                 raise UsageError(

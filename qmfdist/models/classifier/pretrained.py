@@ -10,16 +10,17 @@ from torch import nn
 from qmfdist.errors import QmfdistError
 
 
-def load_pretrained(name: str, trust_code: bool = False) -> tuple[nn.Module, Any]:
+def load_pretrained(name: str, trust_code: bool = False, backbone: bool = False) -> tuple[nn.Module, Any]:
     """The model, and its image processor. Without `trust_code`, only safetensors weights are read
-    and no code from the model's repository runs."""
+    and no code from the model's repository runs. A `backbone` has no classifier on top."""
     import transformers
 
     if not os.path.isdir(name) and (os.path.isabs(name) or name.startswith(".")):
         raise QmfdistError(f"cannot load the model {name}: there is no such folder on this machine")
+    kind = transformers.AutoModel if backbone else transformers.AutoModelForImageClassification
     try:
         with _quiet(transformers.logging):
-            model, loading = transformers.AutoModelForImageClassification.from_pretrained(
+            model, loading = kind.from_pretrained(
                 name,
                 trust_remote_code=trust_code,
                 use_safetensors=None if trust_code else True,
@@ -37,7 +38,8 @@ def load_pretrained(name: str, trust_code: bool = False) -> tuple[nn.Module, Any
         raise QmfdistError(f"cannot load the model {name}: {cause}\n{_advice(name, trust_code)}") from error
     if missing := sorted(key for key in loading["missing_keys"] if "num_batches_tracked" not in key):
         raise QmfdistError(
-            f"{name} is not a trained image classifier: it has no weights for {', '.join(missing[:3])}"
+            f"{name} is not a trained {'model' if backbone else 'image classifier'}: "
+            f"it has no weights for {', '.join(missing[:3])}"
         )
     return model, processor
 

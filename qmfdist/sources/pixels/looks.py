@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmfdist.codecs import jpeg_xl
 from qmfdist.sources.item import BadImage
-from qmfdist.sources.pixels import jpeg_xl, tiffs
+from qmfdist.sources.pixels import tiffs
 from qmfdist.sources.pixels.deep import is_deep_grey
 from qmfdist.sources.pixels.exact import Values, is_deep_colour, read_exact
 from qmfdist.sources.pixels.mending import PNG, without_metadata

@@ -11,8 +11,8 @@ from typing import Any, cast
 
 from PIL import ExifTags, Image, UnidentifiedImageError
 
+from qmfdist.codecs import jpeg_xl
 from qmfdist.sources.item import BadImage
-from qmfdist.sources.pixels import jpeg_xl
 from qmfdist.sources.pixels.geometry import PIXEL_LIMIT
 from qmfdist.sources.pixels.placement import TURNS, Size
 

@@ -10,9 +10,10 @@ import pytest
 from archives import saved
 from PIL import Image, ImageCms, PngImagePlugin
 
+from qmfdist.codecs import jpeg_xl
 from qmfdist.sources import BadImage, Geometry, load, load_image
 from qmfdist.sources.names import is_image
-from qmfdist.sources.pixels import frame, jpeg_xl
+from qmfdist.sources.pixels import frame
 
 Y, X = np.mgrid[:32, :48]
 PIXELS = np.stack([5 * X, 7 * Y, 200 - 2 * X - 3 * Y], -1).astype(np.uint8)

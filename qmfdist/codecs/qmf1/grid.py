@@ -7,7 +7,7 @@ planes, and for luma pooled to the grid of halved chroma.
 from typing import NamedTuple
 
 from qmfdist.codecs.jit import part
-from qmfdist.codecs.qmf.header import GREY, HALVED
+from qmfdist.codecs.qmf1.header import GREY, HALVED
 
 _POOLED = 3
 

@@ -7,9 +7,9 @@ them for a whole row at once. Only the patch to the left is added one patch at a
 import numpy as np
 
 from qmfdist.codecs.jit import part
-from qmfdist.codecs.qmf.ans import root_of
-from qmfdist.codecs.qmf.grid import Row
-from qmfdist.codecs.qmf.layout import (
+from qmfdist.codecs.qmf1.ans import root_of
+from qmfdist.codecs.qmf1.grid import Row
+from qmfdist.codecs.qmf1.layout import (
     DC_BUCKETS,
     DC_TABLES,
     RANK,

@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-from qmfdist.sources.pixels.placement import Size
-
 _CODESTREAM, _CONTAINER = b"\xff\x0a", b"\0\0\0\x0cJXL \r\n\x87\n"
 MAGIC = (_CODESTREAM, _CONTAINER)
 _RATIOS = {1: (1, 1), 2: (12, 10), 3: (4, 3), 4: (3, 2), 5: (16, 9), 6: (5, 4), 7: (2, 1)}
 
 
 class Header(NamedTuple):
-    size: Size
+    size: tuple[int, int]
     turned: bool
     """Whether the decoder turns the pixels itself, so that an EXIF orientation must not."""
     animated: bool
@@ -53,7 +51,7 @@ def _codestream_start(data: bytes) -> bytes:
     return data[start : start + 32]
 
 
-def _size(bits: _Bits) -> Size:
+def _size(bits: _Bits) -> tuple[int, int]:
     in_eighths = bits.take(1)
 
     def side() -> int:
