@@ -42,6 +42,17 @@ def test_the_shipped_filter_brings_resnet_nearer_to_the_originals(codec):
     assert (1 - restored.similarity(wanted)).mean() < 0.9 * (1 - plain.similarity(wanted)).mean()
 
 
+def test_each_version_of_qmf_has_its_own_filter():
+    for version in (1, 2):
+        encoded = qmfdist.encode(photos()[0], quality=40, version=version)
+        pixels = qmfdist.decode(encoded)
+        restored = as_tensor(load_restorer()(pixels, encoded))
+        own, other = (
+            RestorationFilter(40, version=each)(as_tensor(pixels)) for each in (version, 3 - version)
+        )
+        assert (restored - own).abs().max() < 1 / 255 < (restored - other).abs().mean()
+
+
 def test_the_best_quality_is_left_alone():
     encoded = qmfdist.encode(photos()[0], quality=100)
     pixels = qmfdist.decode(encoded)

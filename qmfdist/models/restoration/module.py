@@ -5,6 +5,7 @@ import os
 import torch
 from torch import Tensor, nn
 
+from qmfdist.codecs.checks import check_integer
 from qmfdist.errors import UsageError
 from qmfdist.models.restoration.network import Network
 from qmfdist.models.restoration.restorer import load_restorer
@@ -15,16 +16,25 @@ class RestorationFilter(nn.Module):
 
     It takes 3×H×W or N×3×H×W floats from 0 to 1, before any resizing or normalisation, and returns the
     same. Its weights are frozen until `requires_grad_()` is called; gradients pass through it.
+    `version=1` takes the filter that is shipped for images in version 1 of `qmf`.
     """
 
     def __init__(
-        self, quality: float, codec: str = "qmf", weights: str | os.PathLike[str] | None = None
+        self,
+        quality: float,
+        codec: str = "qmf",
+        weights: str | os.PathLike[str] | None = None,
+        version: int = 2,
     ) -> None:
         super().__init__()
         if not 0 <= quality <= 100:
             raise UsageError(f"the quality must be from 0 to 100, not {quality!r}")
         self.quality = quality
-        self.network = Network.from_weights(load_restorer(codec, weights).weights)
+        check_integer("version", version, 1, 2)
+        restorer = load_restorer(codec, weights)
+        self.network = Network.from_weights(
+            (restorer.older if restorer.older and version == 1 else restorer).weights
+        )
 
     def forward(self, images: Tensor, quality: float | Tensor | None = None) -> Tensor:
         """`quality` replaces the filter's own: one number, or one for each image."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qmfdist.codecs.base import Pixels
+from qmfdist.codecs.registry import QMF_MAGIC
 from qmfdist.errors import UsageError
 from qmfdist.models.extra import require_torch
 from qmfdist.models.restoration.weights import Weights, read_weights
@@ -26,12 +27,18 @@ class Restorer:
 
     weights: Weights
     device: str = "cpu"
+    older: Restorer | None = None
+    """The filter for version 1 of `qmf`, where this is the one that is shipped for the latest."""
 
     def __call__(self, pixels: Pixels, data: bytes, quality: float | None = None) -> Pixels:
         """Filter the pixels that `data` decoded to. Only `qmf` states its own quality; others need it."""
         if self.weights.codec == "qmf":
-            from qmfdist.codecs.qmf import quality_of
+            from qmfdist.codecs.qmf.header import quality_of, version_of
 
+            if data[0] != QMF_MAGIC:  # a source file that the store kept as it was
+                return pixels
+            if self.older and version_of(data) == 1:
+                return self.older(pixels, data)
             quality = quality_of(data)
         elif quality is None:
             raise UsageError(
@@ -47,6 +54,10 @@ class Restorer:
         return Network.from_weights(self.weights).to(choose_device(self.device))
 
 
+def _shipped(name: str) -> Weights:
+    return read_weights(Path(__file__).with_name(f"{name}.safetensors"))
+
+
 def load_restorer(
     codec: str = "qmf", weights: str | os.PathLike[str] | None = None, device: str = "cpu"
 ) -> Restorer:
@@ -58,7 +69,8 @@ def load_restorer(
                 f"restoration filters are shipped for {' and '.join(SHIPPED)}, not for {codec}; train one "
                 f"with `qmfdist train-restore SRC FILE --codec {codec}` and pass it as --restore-weights"
             )
-        weights = Path(__file__).with_name(f"{codec}.safetensors")
+        older = Restorer(_shipped("qmf-1"), device) if codec == "qmf" else None
+        return Restorer(_shipped(codec), device, older)
     loaded = read_weights(weights)
     if loaded.codec != codec:
         raise UsageError(f"the filter {weights} was trained for {loaded.codec}, and the images are {codec}")
