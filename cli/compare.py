@@ -42,6 +42,14 @@ def compare(
     accuracy: Annotated[
         bool, Option("--accuracy", help="Run a classifier at each --bpp. Needs torch.")
     ] = False,
+    change: Annotated[
+        list[str] | None,
+        Option(
+            "--change",
+            metavar="MODEL",
+            help="Compare sizes at an equal change in this model's output. Repeatable. Needs torch.",
+        ),
+    ] = None,
     source: groups.Source,
     model: groups.Model,
     restore: Annotated[
@@ -89,6 +97,7 @@ def compare(
     check_figure_name(plot)
     specs = contest.specs(codec or list(api.DEFAULT_CODECS), option, effort)
     classifier = classifier_spec(**model)
+    running = {key: value for key, value in model.items() if key != "model"}
     plan = api.Plan(
         make_entrants(specs, restore, restore_weights or (), classifier.device),
         anchor,
@@ -97,6 +106,7 @@ def compare(
         points,
         classifier if accuracy else None,
         picture_bpp if report else None,
+        [classifier_spec(name, **running) for name in dict.fromkeys(change or ())],
     )
     selection = Selection.draw(Source.parse(src, **source), Geometry(**geometry), limit, seed)
     with Meter() as meter, connect(ClusterSettings(**cluster)) as connected:

@@ -178,3 +178,24 @@ def test_a_peers_own_filter_goes_to_that_peer(compare, photos, tmp_path):
 def test_wrong_usage_is_refused(compare, photos, flags, message):
     code, _, err = compare(photos, "--codec", "jpeg", *flags.split())
     assert code == 2 and message in err and "Measuring" not in err
+
+
+def test_several_models_judge_the_size_at_an_equal_change(compare, photos, tmp_path):
+    names = "microsoft/resnet-50", "facebook/dinov2-small"
+    flags = "--codec", "qmf,jpeg", "--anchor", "jpeg", "--bpp", "0.6,2", "--range", "0.6,2", "--points", "2"
+    page = tmp_path / "page.html"
+    code, result, _ = compare(
+        photos, *flags, "--change", names[0], "--change", names[1], "--json", "--report", page
+    )
+    assert code == 0 and result["accuracy"] is None
+    outputs = [(each["model"], each["output"]) for each in result["changes"]]
+    assert outputs == [(names[0], "KL"), (names[1], "class token"), (names[1], "patch tokens")]
+    ours, theirs = result["changes"][2]["results"]
+    assert ours["bpp"] == pytest.approx([0.6, 2], rel=0.03) and ours["change"][0] > ours["change"][1] > 0
+    assert ours["percent"] < -15 and ours["error"] > 0 and theirs["percent"] == 0
+    assert f"{ours['percent']:+.1f} ± {ours['error']:.1f}" in page.read_text()
+
+
+def test_a_wrong_model_to_judge_by_is_named(compare, photos, tmp_path):
+    code, _, err = compare(photos, "--codec", "jpeg", "--change", tmp_path / "absent")
+    assert code == 1 and "cannot load the model" in err and "absent" in err

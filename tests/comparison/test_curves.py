@@ -9,6 +9,7 @@ from pictures import photo
 import qmfdist
 from qmfdist.codecs import get_codec
 from qmfdist.comparison.compare.bdrate import bd_rate, rate_curve
+from qmfdist.comparison.compare.change import size_ratio
 from qmfdist.comparison.compare.curves import loess, mean_curve
 from qmfdist.comparison.compare.walk import Point, walk
 from qmfdist.retention.metrics import psnr
@@ -87,3 +88,12 @@ def test_a_few_encodes_give_the_curve_of_many(name):
     curve = mean_curve([walked], SPAN, []).within(*SPAN)
     expected = np.interp(np.log(curve.bpp), np.log(dense[:, 1]), dense[:, 2])
     assert abs(curve.columns["psnr"] - expected).mean() < 0.1
+
+
+def test_the_size_at_an_equal_change_is_read_off_both_curves():
+    rates = np.array([0.25, 0.5, 1, 2])
+    anchor = rates, 0.3 * rates**-0.7
+    assert size_ratio((rates[:3], 0.3 * (rates[:3] / 0.8) ** -0.7), anchor) == pytest.approx(0.8)
+    assert size_ratio((np.array([0.9]), np.array([0.3])), anchor) == pytest.approx(0.9)
+    assert size_ratio((rates, anchor[1] / 100), anchor) is None
+    assert size_ratio((rates, 0 * rates), anchor) is None

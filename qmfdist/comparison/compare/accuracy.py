@@ -34,10 +34,19 @@ Key = tuple[str, float]
 
 
 @dataclass(frozen=True)
-class _Setting:
+class Setting:
     entrant: Entrant
     target: float
     rate: Rate
+
+
+def read_again(source: Source, geometry: Geometry, items: Sequence[Item]) -> list[Pixels]:
+    originals = []
+    for item, pixels in zip(items, source.images(items, geometry), strict=True):
+        if isinstance(pixels, BadImage):
+            raise QmfdistError(f"{item.name} could be read a moment ago, and now cannot: {pixels}")
+        originals.append(pixels)
+    return originals
 
 
 @dataclass(frozen=True)
@@ -46,15 +55,11 @@ class _Scorer:
     geometry: Geometry
     classifier: ClassifierSpec
     targets: dict[int, int]
-    settings: Sequence[_Setting]
+    settings: Sequence[Setting]
 
     def __call__(self, items: Sequence[Item]) -> dict[Key, Floats]:
         predict = load_classifier(self.classifier).predict
-        originals: list[Pixels] = []
-        for item, pixels in zip(items, self.source.images(items, self.geometry), strict=True):
-            if isinstance(pixels, BadImage):
-                raise QmfdistError(f"{item.name} could be read a moment ago, and now cannot: {pixels}")
-            originals.append(pixels)
+        originals = read_again(self.source, self.geometry, items)
         labels = np.array(
             [self.targets.get(item.label, -1) if item.label is not None else -1 for item in items]
         )
@@ -109,17 +114,17 @@ def _means(table: Floats, names: Sequence[str]) -> dict[str, Any]:
     return means
 
 
-def _settings(
+def choose_settings(
     cluster: Cluster,
     selection: Selection,
     entrant: Entrant,
     measured: Sequence[Points],
     rates: Sequence[float],
-) -> list[_Setting]:
+) -> list[Setting]:
     """What `compress --bpp` would choose at each rate. Rates past one end of the codec share a setting."""
     images = Images(selection.source, selection.geometry, _IMAGE_TIMEOUT)
     curves = [np.array(points[entrant.spec.label]) for points in measured]
-    settings: list[_Setting] = []
+    settings: list[Setting] = []
     for bpp in rates:
         start = np.median([np.interp(np.log(bpp), np.log(curve[:, 1]), curve[:, 0]) for curve in curves])
         encoder = Encoder(
@@ -127,7 +132,7 @@ def _settings(
         )
         rate = calibrate(cluster, images, encoder, selection.items, bpp)
         if rate.in_range or all(rate.quality != other.rate.quality for other in settings):
-            settings.append(_Setting(entrant, bpp, rate))
+            settings.append(Setting(entrant, bpp, rate))
     return settings
 
 
@@ -135,23 +140,18 @@ def measure_accuracy(
     cluster: Cluster,
     selection: Selection,
     entrants: Sequence[Entrant],
-    measured: Sequence[Points],
-    rates: Sequence[float],
+    settings: Sequence[Setting],
     classifier: ClassifierSpec,
     model: ModelInfo,
     progress: Callable[..., None],
 ) -> Accuracy:
-    """`selection` holds the readable images alone, and `measured` their points."""
+    """`selection` holds the readable images alone."""
     items = selection.items
     used = {item.label for item in items if item.label is not None}
     match = match_labels(selection.classes, used, model)
     notes = [match.note] if match.note else []
     if not used:
         notes.append("The images have no labels, so agreement with the originals stands in for accuracy.")
-    settings = []
-    for entrant in entrants:
-        progress(f"Finding the rates of {entrant.spec.label}")
-        settings += _settings(cluster, selection, entrant, measured, rates)
 
     scorer = _Scorer(selection.source, selection.geometry, classifier, match.indices, settings)
     batches = [items[start : start + model.task_size] for start in range(0, len(items), model.task_size)]

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 
 from qmfdist.cluster.client import Cluster
 from qmfdist.codecs.checks import check_bpp
 from qmfdist.codecs.spec import find_label
-from qmfdist.comparison.compare.accuracy import measure_accuracy
+from qmfdist.comparison.compare.accuracy import choose_settings, measure_accuracy
+from qmfdist.comparison.compare.change import check_models, measure_changes
 from qmfdist.comparison.compare.crops import Cropper
 from qmfdist.comparison.compare.entrant import Entrant
 from qmfdist.comparison.compare.result import Comparison
@@ -18,7 +20,15 @@ from qmfdist.jobs.scale import with_range
 from qmfdist.jobs.selection import Selection
 from qmfdist.models.classifier import ClassifierSpec, describe_classifier
 
-DEFAULT_CODECS = ("qmf", "qmf-paper", "jpeg", "webp", "avif")
+DEFAULT_CODECS = (
+    "qmf",
+    "qmf-paper",
+    "jpeg",
+    "webp",
+    "avif",
+    "avif-psnr",
+    *["jxl"] * bool(find_spec("pillow_jxl")),
+)
 _IMAGE_SECONDS = 60
 _ROUND_RATES = (0.25, 0.5, 1.0)
 _CROPPED_IMAGES = 3
@@ -35,6 +45,8 @@ class Plan:
     points: int
     classifier: ClassifierSpec | None = None
     crops_bpp: float | None = None
+    judges: Sequence[ClassifierSpec] = ()
+    """The models whose change is measured."""
 
     def __post_init__(self) -> None:
         find_label(self.labels, self.anchor, "anchor")
@@ -65,6 +77,7 @@ def compare(cluster: Cluster, selection: Selection, plan: Plan, progress: Callab
     selection = replace(selection, geometry=geometry)
     # First, so that a wrong model fails early.
     model = plan.classifier and describe_classifier(plan.classifier, cluster)
+    check_models(cluster, plan.judges)
     low, high = plan.bd_range
     span = min(low, *plan.rates), max(high, *plan.rates)
 
@@ -80,17 +93,32 @@ def compare(cluster: Cluster, selection: Selection, plan: Plan, progress: Callab
     selection.require_some(skipped)
     usable = replace(selection, items=[item for item in items if item.name in points])
 
-    accuracy, crops = None, {}
+    accuracy, crops, settings = None, {}, []
+    for entrant in plan.entrants if model or plan.judges else ():
+        progress(f"Finding the rates of {entrant.spec.label}")
+        settings += choose_settings(cluster, usable, entrant, list(points.values()), plan.rates)
     if plan.classifier and model:
-        measured = list(points.values())
         accuracy = measure_accuracy(
-            cluster, usable, plan.entrants, measured, plan.rates, plan.classifier, model, progress
+            cluster, usable, plan.entrants, settings, plan.classifier, model, progress
         )
+    changes = [
+        each for judge in plan.judges for each in measure_changes(cluster, usable, settings, judge, progress)
+    ]
     if plan.crops_bpp is not None:
         shown = sampling.sample(usable.items, _CROPPED_IMAGES)
         cropped = cluster.map(Cropper(source, geometry, plan.entrants, plan.crops_bpp), shown)
         crops = {item.name: found for item, found in zip(shown, cropped, strict=True)}
     anchor = find_label(plan.labels, plan.anchor, "anchor")
     return Comparison(
-        selection, points, skipped, plan.labels, anchor, (low, high), plan.rates, span, accuracy, crops
+        selection,
+        points,
+        skipped,
+        plan.labels,
+        anchor,
+        (low, high),
+        plan.rates,
+        span,
+        accuracy,
+        crops,
+        changes,
     )

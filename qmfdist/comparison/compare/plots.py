@@ -10,6 +10,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullLocator
 from scipy.interpolate import PchipInterpolator
 
 from qmfdist.comparison.compare.accuracy import Accuracy
+from qmfdist.comparison.compare.change import Change
 from qmfdist.comparison.compare.curves import distinct, loess
 from qmfdist.comparison.compare.entrant import RESTORED
 from qmfdist.comparison.compare.result import Comparison
@@ -40,6 +41,19 @@ def plot_uri(comparison: Comparison, metric: str) -> str:
         return figure_uri(plot)
 
 
+def change_uri(comparison: Comparison, change: Change) -> str:
+    with figure(5.2, 3.5 + 0.1 * len(comparison.labels)) as plot:
+        axes = plot.subplots()
+        for label, style in _styles(comparison.labels).items():
+            axes.plot(*change.curve(label), marker="o", markersize=3.5, **style)
+        axes.set(xscale="log", xlabel="Bits per pixel", ylabel=f"Mean root of the change: {change.output}")
+        axes.set_title(Path(change.model).name, parse_math=False)
+        axes.set_ylim(bottom=0)
+        _mark_rates(axes)
+        _add_legend(plot)
+        return figure_uri(plot)
+
+
 def write_plot(comparison: Comparison, path: Path) -> None:
     """The classifier's two main curves where it ran, and otherwise PSNR and SSIM."""
     metrics = classifier_metrics(comparison)
@@ -59,11 +73,19 @@ def _draw(plot: Figure, comparison: Comparison, metrics: list[str]) -> None:
                 values, errors = curve.columns[metric], curve.columns[f"{metric}_error"]
                 _draw_band(axes, curve.bpp, values, errors, styles[label])
             axes.set_xlim(comparison.span[0] / 1.05, comparison.span[1] * 1.05)
-        low, high = axes.get_xlim()
-        marks = (1, 2, 5) if high > 30 * low else (1, 1.5, 2.5, 3.5, 5, 7)
-        axes.xaxis.set_major_locator(LogLocator(subs=marks))
-        axes.xaxis.set_minor_locator(NullLocator())
-        axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+        _mark_rates(axes)
+    _add_legend(plot)
+
+
+def _mark_rates(axes: Axes) -> None:
+    low, high = axes.get_xlim()
+    marks = (1, 2, 5) if high > 30 * low else (1, 1.5, 2.5, 3.5, 5, 7)
+    axes.xaxis.set_major_locator(LogLocator(subs=marks))
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+
+
+def _add_legend(plot: Figure) -> None:
     handles, labels = plot.axes[0].get_legend_handles_labels()
     columns = max(int(plot.get_figwidth() * 12 // (max(map(len, labels)) + 7)), 1)
     plot.legend(handles, labels, loc="outside lower center", ncols=columns)

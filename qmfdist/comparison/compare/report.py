@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qmfdist.comparison.compare.plots import TITLES, classifier_metrics, plot_uri
+from qmfdist.comparison.compare.plots import TITLES, change_uri, classifier_metrics, plot_uri
 from qmfdist.comparison.compare.result import Comparison
 from qmfdist.reports.page import image_uri, write_page
 
@@ -104,9 +104,26 @@ def accuracy_table(comparison: Comparison) -> Table | None:
     return Table(title, ["codec", "bpp", "PSNR", *(names[metric] for metric in metrics)], rows)
 
 
+def change_table(comparison: Comparison) -> Table | None:
+    if not comparison.changes:
+        return None
+    anchor, rows = comparison.anchor, []
+    others = [label for label in comparison.labels if label != anchor]
+    for change in comparison.changes:
+        sizes = (change.size_against(label, anchor) for label in others)
+        cells = [_cell(size["percent"], size["error"], 1, sign="+") for size in sizes]
+        rows.append([f"{change.model}, {change.output}", *cells])
+    title = f"Size against {anchor} at an equal change in a model's output, in percent"
+    return Table(title, ["model", *others], rows) if others else None
+
+
 def summary_tables(comparison: Comparison) -> list[Table]:
     tables = [quality_table(comparison, "psnr"), quality_table(comparison, "ssim"), anchor_table(comparison)]
-    return [table for table in (*tables, accuracy_table(comparison)) if table and table.rows]
+    return [
+        table
+        for table in (*tables, accuracy_table(comparison), change_table(comparison))
+        if table and table.rows
+    ]
 
 
 def write_report(comparison: Comparison, path: Path) -> None:
@@ -125,5 +142,9 @@ def write_report(comparison: Comparison, path: Path) -> None:
         pairs_table=pairs_table(comparison),
         accuracy_plots=plots(classifier_metrics(comparison)),
         accuracy_table=accuracy_table(comparison),
+        change_table=change_table(comparison),
+        change_plots={
+            each.model + ", " + each.output: change_uri(comparison, each) for each in comparison.changes
+        },
         image_uri=image_uri,
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from qmfdist.comparison.compare.accuracy import COLUMNS, SCORES, Accuracy
 from qmfdist.comparison.compare.bdrate import bd_rate, rate_curve
+from qmfdist.comparison.compare.change import Change
 from qmfdist.comparison.compare.crops import Crop
 from qmfdist.comparison.compare.curves import Curve, mean_curve
 from qmfdist.comparison.compare.entrant import RESTORED
@@ -33,6 +34,7 @@ class Comparison:
     """Covers both the range and the rates."""
     accuracy: Accuracy | None
     crops: dict[str, list[Crop]]
+    changes: Sequence[Change] = ()
 
     @property
     def restored(self) -> bool:
@@ -89,6 +91,7 @@ class Comparison:
             "anchor": self.anchor,
             "bd_rates": self.bd_rates,
             "accuracy": accuracy,
+            "changes": [change.to_json(self.anchor) for change in self.changes],
             "curves": {label: {"bpp": curve.bpp, **curve.columns} for label, curve in self.curves.items()},
         }
 
