@@ -16,11 +16,13 @@ Part: TypeAlias = tuple[str, str, Any]
 """A field of an item: its name, how to get it, and what from. The ways are:
 
 - "cell", with the value itself
-- "column" and "mask column", with the name of a column in the item's own row
+- "column" and the other ways of `containers.row_fields`, with the name of a column in the item's own row
 - "text", "json", "array" and "bytes", with a file of that kind as a plain tuple of `Item`
 """
 LABEL_FILE = "/label"
 """The name of the field that keeps a `.cls` file. No field of a source has a slash in its name."""
+SPLIT_COLUMN = "split column"
+"""The way of the column that gave a row its split, which overrules folders and lists."""
 FILE_KINDS = ("text", "json", "array", "bytes")
 
 

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -39,7 +40,7 @@ class Columnar:
                 for start in range(0, len(each), batch)
             )
         for each in batches:
-            yield from each.to_pylist()
+            yield from _python_rows(each)
 
     def light(self, column: str) -> str:
         """What to read of a column of images to learn their paths and their number."""
@@ -74,15 +75,53 @@ class Columnar:
         return (pa.ipc.open_file if has_footer else pa.ipc.open_stream)(self._file)
 
 
+def _python_rows(batch: Any) -> list[dict[str, Any]]:
+    try:
+        return list(batch.to_pylist())
+    except (OverflowError, ValueError):
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        return [{name: _python(cells[n]) for name, cells in columns.items()} for n in range(len(batch))]
+
+
+def _python(cell: Any) -> Any:
+    """A time that Python's types cannot hold becomes its text."""
+    try:
+        return cell.as_py()
+    except (OverflowError, ValueError):
+        kind = cell.type
+        if pa.types.is_struct(kind):
+            return {name: _python(member) for name, member in cell.items()}
+        if pa.types.is_map(kind):
+            return [(_python(pair[0]), _python(pair[1])) for pair in cell.values]
+        if is_list(kind):
+            return list(map(_python, cell.values))
+        if not pa.types.is_temporal(kind):
+            raise
+    if pa.types.is_duration(kind) or pa.types.is_time(kind):
+        return f"{cell.value} {kind.unit}"
+    unit: Any = kind.unit if pa.types.is_timestamp(kind) else "D" if pa.types.is_date32(kind) else "ms"
+    text = str(np.datetime64(cell.value, unit)).replace("T", " ")
+    return text + "+00:00" * bool(pa.types.is_timestamp(kind) and kind.tz)
+
+
 def is_list(kind: Any) -> bool:
     return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
 
 
-def holds_files(kind: Any) -> bool:
+def element(kind: Any) -> Any:
+    return kind.value_type if is_list(kind) else kind
+
+
+def is_bytes(kind: Any, format1: bool = False) -> bool:
+    is_view = pa.types.is_binary_view(kind) and not format1
+    return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or is_view)
+
+
+def holds_files(kind: Any, format1: bool = False) -> bool:
     """Whether a column's type is bytes, a struct with bytes in it, or a list of either."""
-    kind = kind.value_type if is_list(kind) else kind
+    kind = element(kind)
     kinds = [child.type for child in kind] if pa.types.is_struct(kind) else [kind]
-    return any(pa.types.is_binary(each) or pa.types.is_large_binary(each) for each in kinds)
+    return any(is_bytes(each, format1) for each in kinds)
 
 
 def file_of(cell: Any) -> bytes | None:

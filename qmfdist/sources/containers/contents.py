@@ -7,7 +7,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
 from qmfdist.sources import names, words
-from qmfdist.sources.containers import nesting, streams
+from qmfdist.sources.containers import nesting, row_texts, streams
 from qmfdist.sources.containers.discover import File, Found
 from qmfdist.sources.item import Container, Entry
 from qmfdist.sources.patterns import matcher
@@ -43,6 +43,10 @@ class _Archive(NamedTuple):
 
 def contents(found: Found, reading: Reading, workers: Map | None) -> Iterator[Entry]:
     """A tar has no index, so listing it means reading it. `workers` do that, but for one local archive."""
+    return row_texts.settled(_entries(found, reading, workers), reading.label_column is not None)
+
+
+def _entries(found: Found, reading: Reading, workers: Map | None) -> Iterator[Entry]:
     options, alone = found.root.options, found.kind == "file"
     excluded = matcher(reading.exclude)
 

@@ -72,20 +72,19 @@ class _Reader:
 
     def __init__(self, location: Location, size: int) -> None:
         self._location, self._size = location, size
-        self._current: tuple[tuple[Steps, bool], IO[bytes]] | None = None
+        self._current: tuple[tuple[Steps, bool], streams.Cursors] | None = None
 
     def read(self, item: Item) -> bytes | BadImage:
         _, steps, place = item.place
         compressed = place[0] == "stream"
+
+        def opened() -> IO[bytes]:
+            file = _open(self._location, self._size, steps)
+            return streams.unpacked(file) if compressed else file
+
         if self._current is None or self._current[0] != (steps, compressed):
-            opened = _open(self._location, self._size, steps)
-            self._current = (steps, compressed), streams.unpacked(opened) if compressed else opened
-        file = self._current[1]
-
-        def read_range(start: int, end: int) -> bytes:
-            file.seek(start)
-            return file.read(end - start)
-
+            self._current = (steps, compressed), streams.Cursors(opened)
+        read_range = self._current[1].read
         if place[0] == "zip":
             return zips.unpack(
                 read_range, item._replace(place=place), read_range(place[1], place[1] + place[2])

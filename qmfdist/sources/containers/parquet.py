@@ -5,17 +5,23 @@ the image's position in its list.
 """
 
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from itertools import chain, islice, repeat
 from typing import Any
 
 from qmfdist.errors import QmfdistError
-from qmfdist.sources import names, words
+from qmfdist.sources import names
 from qmfdist.sources.containers import streams
-from qmfdist.sources.containers.columnar import ERRORS, Columnar, file_of, is_list
+from qmfdist.sources.containers.columnar import ERRORS, Columnar, file_of, holds_files, is_list
 from qmfdist.sources.containers.columns import Columns, choose_columns
+from qmfdist.sources.containers.row_fields import columns_of, value_of
+from qmfdist.sources.containers.row_texts import SPLIT
 from qmfdist.sources.item import BadImage, Container, Entry, Item, Tag
 from qmfdist.sources.reading import Reading
 from qmfdist.storage.filesystem import Location, Stat
+
+_LIGHT_ROWS, _HEAVY_ROWS = 1024, 16
+"""How many rows are listed at once, without their images and with them."""
 
 
 def entries(
@@ -26,12 +32,18 @@ def entries(
         file = Columnar(streams.open_file(location, size), kind)
         if columns := choose_columns(file, location, reading):
             yield from map(container.note, columns.notes)
-            if columns.label:
+            if columns.label and not columns.label_is_open:
                 yield container.entry("", place=(columns.label,), role="labels")
             if columns.classes:
                 yield container.entry("", place=tuple(columns.classes), role="classes")
-            yield from _rows(file, kind, columns, location, container)
+            yield from _rows(file, kind, columns, location, container, reading.format1)
             return
+        binary = [column.name for column in file.schema if holds_files(column.type)]
+        if binary and not reading.format1:
+            yield container.note(
+                f"{location.name} gave no samples, since the first rows of {', '.join(binary)} hold no "
+                "images. If later rows do, pass --image-column."
+            )
         cause = f"it has no column of image bytes, only {', '.join(file.schema.names)}"
         yield container.damaged(cause) if reading.format1 else itself._replace(tag=cause)
     except QmfdistError:
@@ -41,7 +53,7 @@ def entries(
 
 
 def _rows(
-    file: Columnar, kind: str, columns: Columns, location: Location, container: Container
+    file: Columnar, kind: str, columns: Columns, location: Location, container: Container, format1: bool
 ) -> Iterator[Entry]:
     """Of Parquet, this reads names and labels only: the column of pixels is left to the workers."""
     image, listed = columns.image, is_list(file.schema.field(columns.image).type)
@@ -49,34 +61,43 @@ def _rows(
     wanted = [
         columns.name,
         columns.label,
-        columns.split,
+        *columns.splits,
         light if listed or light != image or kind == "arrow" else None,
     ]
     read = list(dict.fromkeys(filter(None, wanted)))
+    batch = _HEAVY_ROWS if image in read else _LIGHT_ROWS
     number = 0
     for group in range(file.groups):
         facts = file.facts(group, image)
-        rows: Iterable[dict[Any, Any]] = file.rows(group, read) if read or not facts else repeat({}, facts[0])
+        rows: Iterable[dict[Any, Any]] = (
+            file.rows(group, read, batch) if read or not facts else repeat({}, facts[0])
+        )
         for position, row in enumerate(rows):
             cells = (row.get(image) or [None]) if listed else [row.get(image)]
+            tag = _tag(row.get(columns.label), location, format1)
+            splits = [(name, SPLIT, text) for name in columns.splits if (text := (row[name] or "").strip())]
+            parts = (*columns.parts, *splits)
             for index, cell in enumerate(cells):
                 own = cell.get("path") if isinstance(cell, dict) else None
                 stem = names.tidy(str(row.get(columns.name) or "")) or f"{number:08d}"
                 name = names.tidy(str(own or "")) or stem + f"-{index}" * (len(cells) > 1)
                 size = facts[1] // max(facts[0], 1) // len(cells) if facts else len(file_of(cell) or b"")
                 place = (kind, image, group, position, *([index] if listed else []))
-                entry = container.entry(name, size, place, _tag(row.get(columns.label), location))
-                split = row.get(columns.split)
-                yield entry._replace(
-                    parts=columns.parts, split=split if split and words.split_kind(split) else entry.split
-                )
+                yield container.entry(name, size, place, tag)._replace(parts=parts)
             number += 1
 
 
-def _tag(value: object, location: Location) -> Tag:
+def _tag(value: object, location: Location, format1: bool) -> Tag:
     if value is None or value != value or isinstance(value, str):  # pandas writes a gap as NaN
         return value if isinstance(value, str) and value else None
+    if isinstance(value, Decimal) and value == int(value) and not format1:
+        value = int(value)
     if isinstance(value, int) or (isinstance(value, float) and value.is_integer()):
+        if value < -1 and not format1:
+            raise QmfdistError(
+                f"{location}: the label {value} is negative; only -1 means no label. To keep the column as "
+                "a field, pass --no-labels"
+            )
         return int(value) if value >= 0 else None
     raise QmfdistError(f"{location}: the label {value!r} is neither a class index nor a class name")
 
@@ -86,6 +107,7 @@ class _Cursor:
 
     def __init__(self, location: Location, size: int, kind: str) -> None:
         self._file, self._kind = Columnar(streams.open_file(location, size), kind), kind
+        self.features = self._file.features()
         self._reading: tuple[int, list[str]] | None = None
         self._position = -1
         self._row: dict[str, Any] | BadImage = {}
@@ -111,29 +133,22 @@ class _Cursor:
 
 
 def read_rows(location: Location, stat: Stat, items: Iterable[Item]) -> Iterator[Any]:
-    """Each image's bytes or BadImage. An item with parts in its row gets both: the bytes and those cells."""
+    """Each image's bytes or BadImage. An item with parts in its row gets both: the bytes and those fields."""
     first = next(items := iter(items))
     with streams.kept_open(
         (location.url, stat), lambda: _Cursor(location, stat.size, first.place[0])
     ) as cursor:
         for item in chain([first], items):
             _, image, group, position, *index = item.place
-            others = [column for _, how, column in item.parts if how.endswith("column")]
-            row = cursor.row(group, position, [image, *others])
+            parts = [part for part in item.parts if part[1].endswith("column")]
+            row = cursor.row(group, position, [image, *columns_of(parts)])
             if isinstance(row, BadImage):
                 yield row
                 continue
-            data = file_of(row[image][index[0]] if index and row[image] else row[image])
-            if data is None:
+            own = row[image][index[0]] if index and row[image] else row[image]
+            if (data := file_of(own)) is None:
                 yield BadImage("its row holds no image bytes")
+            elif parts:
+                yield data, {part[0]: value_of(part, row, image, own, cursor.features) for part in parts}
             else:
-                yield (data, {column: _plain(row[column]) for column in others}) if others else data
-
-
-def _plain(cell: Any) -> Any:
-    """Hugging Face wraps a file's bytes with its path."""
-    return (
-        cell["bytes"]
-        if isinstance(cell, dict) and cell.keys() == {"bytes", "path"} and cell["bytes"]
-        else cell
-    )
+                yield data

@@ -84,7 +84,7 @@ def _assemble(item: Item, read: Mapping[str | None, Any]) -> Raw:
             if isinstance(read[name], BadImage):
                 return Raw(item.name, BadImage(f"its file {source[0]} cannot be read: {read[name]}"))
             fields.append(RawField(name, kind, read[name], source[0]))
-        elif (cell := row.get(source)) is not None:
+        elif (cell := row.get(name)) is not None:
             is_mask = kind == "mask column" and isinstance(cell, bytes)
             fields.append(RawField(name, "array" if is_mask else "cell", cell))
     return Raw(item.name, data, fields)

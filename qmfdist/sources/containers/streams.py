@@ -21,7 +21,7 @@ DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError)
 
 _LOCAL_BLOCK, _REMOTE_BLOCK, _BLOCKS_AHEAD = 1 << 14, 2 << 20, 8
 _CHECKPOINTS, _FIRST_SPACING = 256, 4 << 20
-_KEPT_OPEN = 4
+_KEPT_OPEN, _CURSORS = 4, 4
 _idle: dict[Hashable, list[Any]] = {}
 _idle_lock = threading.Lock()
 
@@ -171,6 +171,28 @@ def unpacked(file: IO[bytes]) -> IO[bytes]:
     if kind == "gzip":
         return io.BufferedReader(_Gunzip(file), _LOCAL_BLOCK)
     return bz2.BZ2File(file) if kind == "bzip2" else lzma.LZMAFile(file) if kind else file
+
+
+class Cursors:
+    """Reads ranges of a file. xz and bzip2 start over at a step back, so they are opened several times.
+
+    One cursor then stays among an archive's images, and another among their labels.
+    """
+
+    def __init__(self, opener: Callable[[], IO[bytes]]) -> None:
+        self._opener, self._files = opener, [opener()]  # the one used last comes last
+        self._most = _CURSORS if isinstance(self._files[0], bz2.BZ2File | lzma.LZMAFile) else 1
+
+    def read(self, start: int, end: int) -> bytes:
+        behind = [file for file in self._files if file.tell() <= start]
+        if behind or len(self._files) == self._most:
+            file = max(behind, key=lambda each: each.tell(), default=self._files[0])
+            self._files.remove(file)
+        else:
+            file = self._opener()
+        self._files.append(file)
+        file.seek(start)
+        return file.read(end - start)
 
 
 @contextmanager

@@ -101,14 +101,15 @@ def parse_cls(data: bytes) -> Tag:
 
 
 def read_stream(location: Location, stat: Stat, items: Iterable[Item]) -> Iterator[bytes | BadImage]:
-    """Members of one compressed archive. However many tasks a thread runs, it unpacks the archive once."""
+    """Members of one compressed archive. A thread's next task goes on where the last one stopped."""
+
+    def opened() -> IO[bytes]:
+        return streams.unpacked(streams.open_file(location, stat.size))
+
     try:
-        with streams.kept_open(
-            (location.url, stat), lambda: streams.unpacked(streams.open_file(location, stat.size))
-        ) as file:
+        with streams.kept_open((location.url, stat), lambda: streams.Cursors(opened)) as cursors:
             for item in items:
-                file.seek(item.place[1])
-                yield file.read(item.size)
+                yield cursors.read(item.place[1], item.place[1] + item.size)
     except QmfdistError:
         raise
     except streams.DAMAGE as error:  # the scan unpacked these bytes, so this is no fault of an image

@@ -7,7 +7,7 @@ from itertools import chain, repeat
 
 from qmfdist.errors import QmfdistError
 from qmfdist.sources import imagenet, names, words
-from qmfdist.sources.item import FILE_KINDS, LABEL_FILE, Entry, Part
+from qmfdist.sources.item import FILE_KINDS, LABEL_FILE, SPLIT_COLUMN, Entry, Part
 from qmfdist.sources.listing import Listing
 from qmfdist.sources.plan import labelling
 from qmfdist.sources.plan.doubts import Signs
@@ -28,12 +28,12 @@ from qmfdist.sources.tables.labelmap import LabelMap
 from qmfdist.sources.tables.matching import Matcher
 from qmfdist.sources.tables.opening import TableFile
 from qmfdist.sources.tables.rows import plain
+from qmfdist.sources.tables.values import holds_splits
 from qmfdist.storage import scratch
 from qmfdist.storage.filesystem import Location
 
 _NEARLY_ALL = 0.9
 _FIRST_FOLDERS = 2000
-_SPLIT_HEADS = ("split", "set", "subset", "partition", "dataset", "usage", "phase")
 
 
 class Planner:
@@ -189,7 +189,9 @@ class Planner:
         """Each sample with its label, its split and all its fields."""
         columns = {name: column for name, column in self._joining.columns.items() if name != chosen.column}
         self._origins |= {name: column.origin for name, column in columns.items()}
-        split_column = next((name for name, c in columns.items() if _holds_splits(name, c.values)), None)
+        split_column = next(
+            (name for name, c in columns.items() if c.values and holds_splits(name, c.values)), None
+        )
         listed = self._inventory.found.listed
         own_list = [split] if listed and (split := words.split_word(listed.name.partition(".")[0])) else []
         disputed, with_folders = 0, self._splits.kinds
@@ -207,6 +209,8 @@ class Planner:
                 split = split_of(by_folder, by_archive, lists, with_folders)
             except ValueError as error:
                 split, disputed, example = None, disputed + 1, f"{entry.name} is in {error}"
+            if entry.split and any(how == SPLIT_COLUMN for _, how, _ in entry.parts):
+                split = entry.split
             if split_column in joined.cells:
                 split = joined.cells[split_column][0]
             parts = entry.parts
@@ -237,11 +241,6 @@ class Planner:
     def _rest(self) -> Iterator[Entry]:
         for file in map(Entry._make, self._pairing.rest):
             yield file._replace(role="archive") if words.shape(file.name) in self._finder.datasets else file
-
-
-def _holds_splits(name: str, values: Counter[str] | None) -> bool:
-    named = [text for text in values or () if words.split_kind(text) or text.lower() in words.SIDE_SPLITS]
-    return plain(name) in _SPLIT_HEADS and values is not None and 2 * len(named) > len(values) <= 20
 
 
 def _without_label_file(entry: Entry, is_the_label: bool, plain_cls: bool) -> tuple[Part, ...]:

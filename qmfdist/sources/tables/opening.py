@@ -56,7 +56,8 @@ class TableFile:
         return sheet
 
     def _rows(self) -> Iterator[dict[str, Any]]:
-        from qmfdist.sources.containers.columnar import ERRORS, Columnar, holds_files
+        from qmfdist.sources.containers.columnar import ERRORS, Columnar
+        from qmfdist.sources.containers.columns import holds_images, refuse_repeats
 
         if isinstance(self.file, Member):
             opened: Any = io.BytesIO(self.file.data)
@@ -64,8 +65,10 @@ class TableFile:
             opened = streams.open_file(self.file, (self.file.stat() or (0,))[0])
         try:
             table = Columnar(opened, names.archive_kind(self.file.name) or "")
-            if any(map(holds_files, table.schema.types)):
+            if holds_images(table, self._format1):
                 raise HoldsImages(f"{self.file} holds images, and is no table about them")
+            if not self._format1:
+                refuse_repeats(table, self.file)
             for group in range(table.groups):
                 yield from (
                     {key: _plain(cell) for key, cell in row.items()}

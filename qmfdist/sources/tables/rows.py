@@ -57,6 +57,8 @@ class Reader:
         rows = [[as_text(mapping.get(key))[:4096] for key in columns] for _, mapping in sample]
         sheet = self._sheet(columns, columns, rows)
         sheet.typed, name = True, sheet.name
+        binary = {key for _, mapping in sample for key, cell in mapping.items() if isinstance(cell, bytes)}
+        sheet.others = [column for column in sheet.others if column not in binary]
         sheet.records = (
             Record(
                 line,

@@ -9,7 +9,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+from qmfdist.sources import words as name_words
 from qmfdist.sources.item import Tag
+from qmfdist.sources.tables.rows import plain
 
 # Spreadsheets and pandas write 3 as 3.0 or 3,0, and NumPy as 3.000e+00. But 3.000 may be three thousand.
 _WHOLE_NUMBER = re.compile(r"([+-]?\d{1,30})(?:[.,](?!000$)0*)?")
@@ -71,6 +73,13 @@ _CAPTIONS = re.compile(
     r"(text|caption|prompt|description|sentence|alt|alttext|title|comment|question|answer)s?\d*"
 )
 _SEPARATORS = ("|", ";", ",", " ")
+_BRACKETS = "[]"
+SPLIT_HEADS = ("split", "set", "subset", "partition", "dataset", "usage", "phase")
+
+
+def holds_splits(column: str, values: Counter[str]) -> bool:
+    named = [text for text in values if name_words.split_kind(text) or text.lower() in name_words.SIDE_SPLITS]
+    return plain(column) in SPLIT_HEADS and 2 * len(named) > len(values) <= 20
 
 
 def is_text(values: Counter[str], heading: str) -> bool:
@@ -86,11 +95,20 @@ def is_text(values: Counter[str], heading: str) -> bool:
 
 def several_in_a_cell(values: Counter[str], heading: str) -> Callable[[str], list[Any]] | None:
     """How to split the cells, if they hold several labels each. "golden retriever" is one label."""
+    mark = separator(values, heading)
+    return partial(split_cell, mark) if mark else None
+
+
+def split_cell(mark: str, text: str) -> list[Any]:
+    return _bracketed(text.strip()) if mark == _BRACKETS else _split(mark, text)
+
+
+def separator(values: Counter[str], heading: str) -> str | None:
+    """The mark for `split_cell`, if the cells hold several labels each."""
     if values and all(text.startswith("[") and text.endswith("]") for text in values):
-        return _bracketed
+        return _BRACKETS
     for mark in _SEPARATORS:
-        split = partial(_split, mark)
-        lists = [split(text) for text in values]
+        lists = [_split(mark, text) for text in values]
         several = [tags for tags in lists if len(tags) > 1]
         if not several or (mark == "," and any(_NO_CLASS.fullmatch(text) for text in values)):
             continue
@@ -116,7 +134,7 @@ def several_in_a_cell(values: Counter[str], heading: str) -> Callable[[str], lis
             or (reordered and alone)
             or (recurring and (plural or mark != " "))
         ):
-            return split
+            return mark
     return None
 
 

@@ -241,3 +241,17 @@ def test_a_web_server_that_ignores_ranges(tmp_path, name):
         source = Source.parse(f"http://127.0.0.1:{server.server_port}/{name}?signature=x")
         assert [next(source.read([item])) for item in source.scan()] == list(FILES.values())
         server.shutdown()
+
+
+@pytest.mark.parametrize("kind", ["xz", "bz2"])
+def test_images_and_labels_far_apart_do_not_restart_an_archive(tmp_path, monkeypatch, kind):
+    images = {f"images/{n:02}.jpg": random.Random(n).randbytes(5000) for n in range(40)}
+    labels = {f"labels/{n:02}.txt": f"{n} .1 .2 .3 .4".encode() for n in range(40)}
+    path = write(tmp_path, {f"a.tar.{kind}": tar(images | labels, f"w:{kind}")}) / f"a.tar.{kind}"
+    source = Source.parse(path)
+    listing, fetched, read = source.scan(), [], Location._read
+    monkeypatch.setattr(Location, "_read", lambda *a: fetched.append(len(data := read(*a))) or data)
+    raws = [raw for start in range(0, 40, 4) for raw in source.samples(listing[start : start + 4])]
+    assert [raw.data for raw in raws] == list(images.values())
+    assert [raw.fields[0].content for raw in raws] == list(labels.values())
+    assert sum(fetched) < 2.5 * path.stat().st_size
