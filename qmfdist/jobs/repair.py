@@ -82,11 +82,15 @@ def _attachments(
     if not packs:
         return record, []
     listing = scan()
-    if not listing.attachments:
-        raise SourceChanged(
-            f"{job.source} lacks the files of {pack_key(packs[0])}; repair from the source that they came "
-            "from"
-        )
+    owners = {number: part for part in record.parts for number in part.plan.get("packs", ())}
+    foreign = [number for number in packs if not _comes_from(job, record, listing, owners[number])]
+    if foreign:
+        advice = f"repair from {owners[foreign[0]].source['urls'][0]}, where they came from"
+        lacking = SourceChanged(f"{job.source} lacks the files of {pack_key(foreign[0])}; {advice}")
+        if own := [number for number in packs if number not in foreign]:
+            mended = replace(record, attachments=attach(job, record, listing, own, foreign).rows)
+            job.files.write(layout.ROOT, mended.to_bytes())
+        raise lacking
     rows = attach(job, record, listing, packs).rows
     same = [(count, crc) for count, _, _, crc in rows] == [
         (count, crc) for count, _, _, crc in record.attachments
@@ -96,6 +100,16 @@ def _attachments(
         "they were."
     )
     return replace(record, attachments=rows), [] if same else [changed]
+
+
+def _comes_from(job: Job, record: Record, listing: Listing, owner: Part) -> bool:
+    """Whether the job's source is the part's, or a copy of it."""
+    urls, names = job.source.to_json()["urls"], {row[0] for row in listing.attachments}
+    if not names:
+        return False
+    if any(part.source["urls"] == urls for part in record.parts):
+        return bool(owner.source["urls"] == urls) or owner.listing == listing.digest
+    return not names.isdisjoint(owner.plan.get("attachments", names))
 
 
 def _model(job: Job, record: Record) -> bytes | None:

@@ -27,7 +27,7 @@ def class_list(
     classes = list(known or stated)
     if wnids and not classes and any(name in imagenet.indices() for name in named):
         classes = list(imagenet.wnids())
-    if highest < _NUMBERED_CLASSES or named:
+    if highest < _NUMBERED_CLASSES or named or known:
         classes += map(str, range(len(classes), highest + 1))
     return tuple(_extended(classes, named))
 

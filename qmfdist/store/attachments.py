@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from itertools import count
 
 from qmfdist.store import layout, shard
 from qmfdist.store.files import Files
@@ -39,7 +40,7 @@ def pack_table(files: Files, number: int, row: list[int]) -> Table:
 
 
 class Attachments(Mapping[str, bytes]):
-    """Each file's bytes, by its path in the source. Of two with one name, the later counts."""
+    """Each file's bytes, by its path in the source. An earlier, other one of that name ends in `.~1~`."""
 
     def __init__(self, files: Files, record: Record) -> None:
         self._files, self._rows = files, record.attachments
@@ -65,5 +66,16 @@ class Attachments(Mapping[str, bytes]):
 
     @cached_property
     def _places(self) -> dict[str, tuple[Table, int]]:
-        tables = (pack_table(self._files, number, row) for number, row in enumerate(self._rows))
-        return {name: (table, place) for table in tables for place, name in enumerate(table.names())}
+        places: dict[str, tuple[Table, int]] = {}
+        for number, row in enumerate(self._rows):
+            table = pack_table(self._files, number, row)
+            for place, name in enumerate(table.names()):
+                if name in places and _checksum(*places[name]) != _checksum(table, place):
+                    spare_names = (f"{name}.~{turn}~" for turn in count(1))
+                    places[next(spare for spare in spare_names if spare not in places)] = places[name]
+                places[name] = table, place
+        return places
+
+
+def _checksum(table: Table, place: int) -> int:
+    return int(table.numbers["checksum"].item(place))

@@ -37,6 +37,10 @@ class Fields(Mapping[str, Any]):
     def __repr__(self) -> str:
         return f"<fields {list(self)}>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the values, and not the way to the store, which may need a secret key."""
+        return Fields, (self._names, {name: self.stored(name) for name in self._names}.get)
+
     def stored(self, name: str) -> Value | None:
         """The value as it is stored, also of a field that the store keeps for itself."""
         return self._fetch(name) if self._fetch and name in self._names else None
@@ -58,6 +62,9 @@ class Sample:
     exact: bool = field(default=False, repr=False)
     """Whether `encoded` is the source's file, untouched."""
     geometry: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fields": NO_FIELDS} | state)  # a pickle may be older than fields
 
     @cached_property
     def image(self) -> Pixels:

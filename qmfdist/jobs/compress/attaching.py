@@ -25,21 +25,15 @@ class Attached:
     """The files that were left out after all, with the causes."""
 
 
-def attach(job: Job, record: Record, listing: Listing, damaged: Sequence[int] = ()) -> Attached:
-    """Add the listing's files that are new or have changed. A repair only fills the `damaged` packs again."""
+def attach(
+    job: Job, record: Record, listing: Listing, damaged: Sequence[int] = (), passed: Sequence[int] = ()
+) -> Attached:
+    """Add the listing's files that are new or have changed. A repair only fills the `damaged` packs again.
+
+    The `passed` packs are damaged too, but hold another source's files.
+    """
     attached = Attached(list(record.attachments))
-    versions: dict[str, int] = {}
-    for number, row in enumerate(record.attachments):
-        if number not in damaged:
-            table = pack_table(job.files, number, row)
-            versions.update(zip(table.names(), table.numbers["version"].tolist(), strict=True))
-    items = (Item(*row) for row in listing.attachments)
-    wanted = (
-        item
-        for item in items
-        if (item.name not in versions if damaged else versions.get(item.name) != version_of(item))
-    )
-    groups = list(_cut(wanted))
+    groups = list(_cut(unattached(job, record, listing, [*damaged, *passed])))
     groups += [[]] * (len(damaged) - len(groups))
     orders = list(zip(chain(damaged, count(len(record.attachments))), groups, strict=False))
     task = partial(_write, job.source, Writer(job.files, record.parts[-1].job))
@@ -47,6 +41,22 @@ def attach(job: Job, record: Record, listing: Listing, damaged: Sequence[int] = 
         attached.rows[number : number + 1] = [row]
         attached.unreadable |= unreadable
     return attached
+
+
+def stored_versions(job: Job, record: Record, damaged: Sequence[int] = ()) -> dict[str, int]:
+    versions: dict[str, int] = {}
+    for number, row in enumerate(record.attachments):
+        if number not in damaged:
+            table = pack_table(job.files, number, row)
+            versions.update(zip(table.names(), table.numbers["version"].tolist(), strict=True))
+    return versions
+
+
+def unattached(job: Job, record: Record, listing: Listing, damaged: Sequence[int] = ()) -> Iterator[Item]:
+    """The listing's attachments that no whole pack holds as they are now."""
+    versions = stored_versions(job, record, damaged)
+    items = (Item(*row) for row in listing.attachments)
+    return (item for item in items if versions.get(item.name) != version_of(item))
 
 
 def _cut(items: Iterable[Item]) -> Iterator[list[Item]]:

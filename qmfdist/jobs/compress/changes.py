@@ -16,16 +16,16 @@ class Changes(Sequence[Item]):
     """What an append would add: new images, and skipped ones that have changed (all, with `retry`)."""
 
     def __init__(self, tables: Iterable[Table], listing: Iterable[Item], retry: bool = False) -> None:
-        self._known = database("CREATE TABLE image (name BLOB PRIMARY KEY, version, stored) WITHOUT ROWID")
+        self._known = database("CREATE TABLE image (name BLOB PRIMARY KEY, version, label) WITHOUT ROWID")
         for table in tables:
-            stored = zip(table.names(), table.numbers["version"].tolist(), strict=True)
-            rows = [(skip.name, skip.version, False) for skip in table.skips]
-            rows += [(name, version, True) for name, version in stored]
+            stored = (table.numbers[column].tolist() for column in ("version", "label"))
+            rows = [(skip.name, skip.version, None) for skip in table.skips]  # no label: not stored
+            rows += zip(table.names(), *stored, strict=True)
             self._known.executemany(
                 "REPLACE INTO image VALUES (?, ?, ?)", ((encode_name(name), *rest) for name, *rest in rows)
             )
         self.changed = 0
-        """Stored images whose files are no longer the same."""
+        """Stored images whose files or labels are no longer the same."""
         self.gone: int = self._known.execute("SELECT count(*) FROM image").fetchone()[0]
         self.still_skipped: list[Item] = []
         """The first of the skipped images that would not be tried again."""
@@ -56,9 +56,11 @@ class Changes(Sequence[Item]):
     def changed_names(self) -> str:
         return ", ".join(self._examples + ["..."] * (self.changed > _EXAMPLES))
 
-    def _find(self, item: Item) -> tuple[int, bool] | None:
-        query = "SELECT version, stored FROM image WHERE name = ?"
-        found: tuple[int, bool] | None = self._known.execute(query, (encode_name(item.name),)).fetchone()
+    def _find(self, item: Item) -> tuple[int, int | None] | None:
+        query = "SELECT version, label FROM image WHERE name = ?"
+        found: tuple[int, int | None] | None = self._known.execute(
+            query, (encode_name(item.name),)
+        ).fetchone()
         return found
 
     def _compare(self, listing: Iterable[Item], retry: bool) -> Iterator[Item]:
@@ -67,9 +69,9 @@ class Changes(Sequence[Item]):
                 yield item
                 continue
             self.gone -= 1
-            version, stored = known
-            same = version == version_of(item)
-            if stored and not same:
+            version, label = known
+            stored, same = label is not None, version == version_of(item)
+            if stored and not (same and item.label in (None, label)):
                 self.changed += 1
                 if self.changed <= _EXAMPLES:
                     self._examples.append(item.name)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from qmfdist.errors import QmfdistError
-from qmfdist.jobs.compress.attaching import attach
+from qmfdist.jobs.compress.attaching import attach, unattached
 from qmfdist.jobs.compress.changes import Changes
 from qmfdist.jobs.compress.encoder import Encoder
 from qmfdist.jobs.compress.job import Job
@@ -72,22 +72,33 @@ def _attached(job: Job, record: Record, listing: Listing) -> dict[str, Any]:
     """The changes to the record, once the listing's attachments are in the store."""
     if record.format == 1:
         return {}
-    attached, last = attach(job, record, listing), record.parts[-1]
-    plan = plan_of(listing, attached.unreadable)
+    attached, parts = attach(job, record, listing), list(record.parts)
+    urls = job.source.to_json()["urls"]
+    place = max((place for place, part in enumerate(parts) if part.source["urls"] == urls), default=-1)
+    before, plan = parts[place].plan, plan_of(listing, attached.unreadable)
     plan.pop("placements", None)  # the shards have been written with the record's
-    plan |= {"placements": True} if "placements" in last.plan else {}
-    return {"attachments": attached.rows, "parts": [*record.parts[:-1], replace(last, plan=plan)]}
+    plan |= {"placements": True} if "placements" in before else {}
+    packs = [*before.get("packs", ()), *range(len(record.attachments), len(attached.rows))]
+    parts[place] = replace(parts[place], plan=plan | ({"packs": packs} if packs else {}))
+    return {"attachments": attached.rows, "parts": parts}
 
 
 def refresh_attachments(job: Job, record: Record, listing: Listing) -> Record:
     """An append that adds no image may still bring other files."""
-    rows = attach(job, record, listing).rows
-    if rows == record.attachments:
-        return record
-    record = replace(record, attachments=rows)
-    for key, data in (writer.groups(record) | {layout.ROOT: record.to_bytes()}).items():
-        job.files.ensure(key, data)
-    return record
+    refreshed = replace(record, **_attached(job, record, listing))
+    if refreshed.to_bytes() != record.to_bytes():
+        for key, data in (writer.groups(refreshed) | {layout.ROOT: refreshed.to_bytes()}).items():
+            job.files.ensure(key, data)
+    return refreshed
+
+
+def note_unattached(summary: Summary, job: Job, record: Record, listing: Listing) -> Summary:
+    """For a rerun, which writes nothing."""
+    if not (names := [item.name for item in unattached(job, record, listing)]):
+        return summary
+    listed = ", ".join(names[:3] + ["..."] * (len(names) > 3))
+    note = f"Not in the store as the source has them now: {listed}. --append attaches them."
+    return replace(summary, notes=[*summary.notes, note])
 
 
 def summarise(job: Job, record: Record, listing: Listing, changes: Changes | None = None) -> Summary:

@@ -41,7 +41,7 @@ class Job:
 
     def continuing(self, record: Record) -> "Job":
         """The job as it must be to add to this store."""
-        return replace(self, source=self.source.for_format(record.format), range=record.range)
+        return replace(self, source=self.source.for_format(record.format), range=record.range or self.range)
 
     def with_range(self, items: Sequence[Item]) -> "Job":
         """The job of a new store, with one scale for its deep images."""

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from itertools import count
@@ -11,17 +10,19 @@ from qmfdist.cluster.client import connect
 from qmfdist.cluster.processes import HeadStart
 from qmfdist.codecs.registry import codec_class
 from qmfdist.errors import UsageError
+from qmfdist.jobs.compress.attaching import stored_versions
 from qmfdist.jobs.compress.calibrate import any_readable
 from qmfdist.jobs.compress.changes import Changes
 from qmfdist.jobs.compress.estimate import estimate
-from qmfdist.jobs.compress.fill import fill, refresh_attachments, summarise
+from qmfdist.jobs.compress.fill import fill, note_unattached, refresh_attachments, summarise
+from qmfdist.jobs.compress.inheriting import as_before, is_open_to_a_range, takes_range
 from qmfdist.jobs.compress.job import Job
 from qmfdist.jobs.compress.options import Options, differences
 from qmfdist.jobs.compress.summary import Summary
 from qmfdist.jobs.compress.understanding import plan_of
 from qmfdist.jobs.repair import repair
 from qmfdist.jobs.verify import check_present
-from qmfdist.sources import Listing, Source, SourceChanged
+from qmfdist.sources import Listing, SourceChanged
 from qmfdist.sources.patterns import matcher
 from qmfdist.store import layout, writer
 from qmfdist.store.files import Files
@@ -35,6 +36,11 @@ def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
     source, files = asked.source, Files(store, asked.source.options)
     with nullcontext() if asked.dry_run else files.locked():
         old, occupied = _existing(files, asked)
+        deep_range = asked.geometry.to_json().get("range")
+        if old and (asked.append or asked.repair) and deep_range and takes_range(old, deep_range):
+            asked = replace(asked, geometry=replace(asked.geometry, range=None))
+        else:
+            deep_range = None
         existing = old.settings if old else None
         settings = asked.settings(existing if asked.append or asked.repair else None, existing)
         if old and old.settings != settings:
@@ -45,14 +51,14 @@ def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
                 )
             old = None
         if old and (asked.append or asked.repair):
-            source = _as_before(source, old, asked.repair)
+            source = as_before(source, old, asked.repair)
         s3 = files.root.is_s3 or any(url.startswith("s3://") for url in source.urls)
         head_start = HeadStart(
             worker=["qmfdist.jobs.compress.shards", *["s3fs"] * s3],
             sandbox=["qmfdist.jobs.compress.encoder", codec_class(settings.codec).__module__],
         )
         with connect(asked.cluster, head_start) as cluster:
-            summary = _run(Job(source, files, asked, settings, cluster), old, occupied)
+            summary = _run(Job(source, files, asked, settings, cluster, deep_range), old, occupied)
     return summary if asked.dry_run else replace(summary, seconds=time.monotonic() - started)
 
 
@@ -77,26 +83,6 @@ def _existing(files: Files, options: Options) -> tuple[Record | None, bool]:
     return None, False
 
 
-def _as_before(source: Source, old: Record, repairing: bool) -> Source:
-    """The source with the label files and the options that were left out, or it would be read another way."""
-    recorded = [Source.from_json(part.source) for part in old.parts]
-    same = [each for each in recorded if list(each.urls) == source.to_json()["urls"]]
-    before = (same or recorded)[-1]
-    if (same or repairing) and not source.reading.to_json():
-        source = replace(source, reading=before.reading)
-    if source.labels or source.reading.no_labels or source.reading.class_level:
-        return source
-    if same or repairing:
-        return replace(source, labels=before.labels, label_map=source.label_map or before.label_map)
-    if before.labels:
-        warnings.warn(
-            f"the stored labels came from {before.labels}, but with no --labels, "
-            f"{source} gives its own, as from its folders",
-            stacklevel=4,
-        )
-    return source
-
-
 def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     options = job.options
     if old and options.overwrite and (old.totals or len(old.parts) > 1 or old.format < layout.FORMAT_VERSION):
@@ -105,6 +91,17 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     if old and old.totals and options.repair:
         return repair(job, old)
     listing = job.scan(old.classes if old and (options.append or len(old.parts) > 1) else ())
+    if (
+        old
+        and options.append
+        and old.totals
+        and old.totals.classes_used
+        and listing.classes
+        and not old.classes
+    ):
+        listing = job.scan(
+            list(Dataset(job.files, old).classes)
+        )  # its large, unnamed labels keep their places
     changed = old and (old.parts[-1].listing != listing.digest or old.classes != list(listing.classes))
     if old is None or (changed and options.overwrite):
         return _start(job, listing, occupied)
@@ -116,7 +113,7 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
         return estimate(job, listing, listing, job.encoder(old.rate, read_model(job.files, old)))
     if old.totals:
         check_present(Dataset(job.files, old))
-        return summarise(job, old, listing)
+        return note_unattached(summarise(job, old, listing), job, old, listing)
     return _resume(job, old, listing)
 
 
@@ -158,6 +155,10 @@ def _append(job: Job, old: Record, listing: Listing) -> Summary:
     kept = old.totals.shards if old.totals else _finished_shards(job, old)
     encoder = job.encoder(old.rate, read_model(job.files, old))
     changes = Changes(job.tables(old, kept), listing)
+    stored_versions(job, old)  # a damaged pack must stop the job while the store can still be repaired
+    if changes and is_open_to_a_range(old):
+        job = job if job.range else job.with_range(changes)
+        old = replace(old, range=job.range)
     # A skip's cause may have been a time limit or a permission. If none was, a rerun writes nothing.
     if retries := any_readable(job.cluster, job.images, encoder, changes.still_skipped):
         changes = Changes(job.tables(old, kept), listing, retry=True)
@@ -167,7 +168,11 @@ def _append(job: Job, old: Record, listing: Listing) -> Summary:
         return summarise(job, refresh_attachments(job, old, listing), listing, changes)
     record = _with_part(job, old, listing, kept, retries)
     writer.claim(job.files, record, first=False)
-    return fill(job, record, encoder, listing, changes, resuming=old.totals is None)
+    summary = fill(job, record, encoder, listing, changes, resuming=old.totals is None)
+    if old.classes and (new := record.classes[len(old.classes) :]):
+        note = f"New classes: {', '.join(new[:5])}" + f" and {len(new) - 5:,} more" * (len(new) > 5)
+        summary = replace(summary, notes=[*summary.notes, note + "."])
+    return summary
 
 
 def _finished_shards(job: Job, record: Record) -> int:

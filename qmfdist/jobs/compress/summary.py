@@ -86,7 +86,15 @@ def _facts(store: object, record: Record) -> dict[str, Any]:
 
 def _remarks(facts: dict[str, Any], record: Record) -> list[str]:
     attached = [name for part in record.parts for name in part.plan.get("attachments", ())]
-    return list(understanding.remarks(facts, attached))
+    notes = list(understanding.remarks(facts, attached))
+    scaled = any(record.settings.geometry.get(name) for name in ("resize", "crop", "max_side"))
+    unplaced = any("placements" not in part.plan for part in record.parts)
+    if scaled and unplaced and understanding.may_hold_coordinates(attached):
+        notes.append(
+            "warning: some images were stored before there was any field or attachment, and their "
+            "`sample.placement` is None though they may be scaled or cut. --overwrite records it."
+        )
+    return notes
 
 
 def describe(dataset: Dataset) -> dict[str, Any]:

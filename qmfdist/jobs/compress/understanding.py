@@ -71,6 +71,10 @@ def _keys(
     }
 
 
+def may_hold_coordinates(attached: Sequence[str]) -> bool:
+    return any(name.lower().endswith(_ANNOTATIONS) for name in attached)
+
+
 def remarks(facts: Mapping[str, Any], attached: Sequence[str]) -> Iterator[str]:
     """Sentences on what was done to the images, from a summary's keys and the first attachments' names."""
     counts = facts["remarks"]
@@ -107,13 +111,11 @@ def remarks(facts: Mapping[str, Any], attached: Sequence[str]) -> Iterator[str]:
         yield f"{images('frames')} had several frames or pages, of which only the first is stored."
     if "smaller" in counts:
         yield f"{images('smaller')} would have grown, and so kept the source's bytes."
-    if "coordinates" in counts or (
-        "moved" in counts and any(name.lower().endswith(_ANNOTATIONS) for name in attached)
-    ):
+    if "coordinates" in counts or ("moved" in counts and may_hold_coordinates(attached)):
         yield (
             f"warning: {images('moved')} were turned, scaled or cut. Masks follow their images, but "
-            "coordinates in "
-            "fields and attachments stay as they were written: `sample.placement.points` maps them."
+            "coordinates in fields and attachments stay as they were written: "
+            "`sample.placement.points` maps them."
         )
     if "unfit" in counts:
         yield (

@@ -85,9 +85,17 @@ class SplitFolders:
                     name for name in with_folders if (*parent, name) in parents and not words.split_kind(name)
                 }
                 siblings = Counter({name: n for name, n in children[parent].items() if name not in holders})
-                self._splits |= {
-                    (*parent, name) for name in self._splits_among(siblings, with_folders - holders)
-                }
+                found = self._splits_among(siblings, with_folders - holders)
+                found = found or [name for name in with_folders if self._repeats(parent, name, siblings)]
+                self._splits |= {(*parent, name) for name in found}
+
+    def _repeats(self, parent: Path, name: str, siblings: Collection[str]) -> bool:
+        """As `val/cat` and `val/dog` beside `cat` and `dog`."""
+        if not (words.split_kind(name) and words.is_only_split(name)):
+            return False
+        own = (*parent, name)
+        inside = {path[len(own)] for path, _ in self._paths() if path[: len(own)] == own and path != own}
+        return name not in inside and 2 * len(inside.intersection(siblings)) > len(inside)
 
     def _splits_among(self, siblings: Counter[str], with_folders: set[str]) -> list[str]:
         """ "train" is also a vehicle, and `test_tube` is a class of many datasets."""
