@@ -81,6 +81,7 @@ class Entry(NamedTuple):
     """What it is, if no image:
 
     - "other", any other file; "folder"; "archive", which comes before its members
+    - "attachment", a file that is known to belong to no image
     - "left out", "note", "classes" and "labels", whose `place` holds a cause, a sentence, the class names
       and the name of the column of labels
     """

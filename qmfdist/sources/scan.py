@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 from qmfdist.errors import QmfdistError
@@ -14,6 +15,7 @@ from qmfdist.sources.containers.contents import Map, contents
 from qmfdist.sources.containers.discover import File, Found, discover
 from qmfdist.sources.listing import Listing
 from qmfdist.sources.plan import format1
+from qmfdist.sources.plan.exported import find_export
 from qmfdist.sources.plan.inventory import Inventory
 from qmfdist.sources.plan.leftovers import SHUT
 from qmfdist.sources.plan.planner import Planner
@@ -45,7 +47,9 @@ def scan(
         replace(reading, label_column=None, class_level=None, no_labels=True) if overruled else reading
     )
     try:
-        entries = contents(found, for_files, workers)
+        opened = partial(contents, reading=for_files, workers=workers)
+        export = find_export(found, reading)
+        entries = export.entries(found, opened, reading, ids is None) if export else opened(found)
         if reading.format1:
             entries = format1.known_entries(entries, found.kind == "file")
         with closing(Inventory(found, entries, progress)) as inventory:

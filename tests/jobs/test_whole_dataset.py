@@ -12,6 +12,7 @@ from archives import png, tar, write
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from plans import Plan, dataset, filled
 from pycocotools.coco import COCO
 from scenes import mask, write_scenes
 from stores import command, contents, make_store, photo
@@ -221,3 +222,50 @@ def test_a_public_dataset_comes_back_whole(shared, tmp_path, capsys, name):
             regions = coco.loadAnns(coco.getAnnIds(number))
             assert len(regions) == len(store[f"val2017/{facts['file_name']}"].fields.get("annotations", ()))
             assert all(coco.annToMask(region).shape == image.size[::-1] for region in regions)
+
+
+@pytest.mark.parametrize("to", ["webdataset", "parquet"])
+def test_an_export_is_compressed_back(to, tmp_path, capsys):
+    names = [f"{split}/{name}/{name}{n}.jpg" for split in "ab" for name in ("ant", "bee") for n in (1, 2)]
+    rows = [f"{name},view {n}" for n, name in enumerate(names)]
+    source = dataset(tmp_path / "in", names, {"metadata.csv": ["file_name,caption", *rows]})
+    make_store(source, tmp_path / "store")
+    run(capsys, "export", tmp_path / "store", tmp_path / "out", "--to", to)
+    pictures = [f"attachments/figures/{n}.jpg" for n in range(20)]
+    store, plan = qmfdist.open(tmp_path / "store"), Plan(dataset(tmp_path / "out", pictures))
+
+    assert (plan.classes, plan.labels) == (["ant", "bee"], store.labels.tolist())
+    assert plan.splits == ["a"] * 4 + ["b"] * 4
+    assert set(plan.kinds) == ({"caption"} if to == "parquet" else {"caption.txt", "json"})
+    assert set(plan.attachments) == {"attachments/metadata.csv", "export.json", *pictures}
+    assert Plan(tmp_path / "out", exclude=["*.csv"]).left_out == {"attachments/metadata.csv": "--exclude"}
+
+
+@pytest.mark.parametrize("to", ["webdataset", "parquet"])
+def test_an_export_gains_no_splits_labels_or_samples(to, tmp_path, capsys):
+    source = dataset(tmp_path / "in", [f"{folder}/p{n}.jpg" for folder in ("sharp", "dim") for n in range(3)])
+    make_store(source, tmp_path / "store", field={"input": "dim/*.jpg"})
+    run(capsys, "export", tmp_path / "store", tmp_path / "out", "--to", to)
+    plan = Plan(tmp_path / "out")
+    assert plan.unlabelled and plan.splits == [None] * 3
+    field = "input" if to == "parquet" else "input.jpg"
+    assert [fields[field] for fields in plan.fields] == [
+        path.read_bytes() for path in sorted(source.glob("dim/*"))
+    ]
+
+
+def test_an_export_names_only_its_own_classes(tmp_path, capsys):
+    make_store(dataset(tmp_path / "in", ["ant/1.jpg", "bee/2.jpg"]), tmp_path / "store")
+    run(capsys, "export", tmp_path / "store", out := tmp_path / "out")
+    assert Plan(out).named == ["ant", "bee"]
+    assert Plan(out, label_map=dataset(tmp_path, {"map.txt": ["x", "y"]}) / "map.txt").named == ["x", "y"]
+
+    write(out, {"more-000000.tar": tar(filled({"a.jpg": None, "a.cls": "1"}))})
+    plan = Plan(out)
+    assert plan.classes == ["0", "1"] and "class names in export.json were not used" in plan.notes
+
+
+@pytest.mark.parametrize("record", ["", "[1]", '{"classes": ["x", "y"]}'])
+def test_the_export_json_of_another_tool_is_an_attachment(record, tmp_path):
+    plan = Plan(dataset(tmp_path, ["attachments/1.jpg", "bee/2.jpg"], {"export.json": record}))
+    assert (plan.named, plan.attachments) == (["attachments", "bee"], ["export.json"])

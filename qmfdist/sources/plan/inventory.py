@@ -39,6 +39,8 @@ class Inventory:
         self.label_column: str | None = None
         self.folders: set[str] = set()
         """Folders that may be empty."""
+        self.attachments = scratch.Spool(())
+        """Files that are known to belong to no image."""
         self.readable = self._renamed = 0
         self._db = scratch.database(_SCHEMA)
         self._has_links = False
@@ -140,6 +142,8 @@ class Inventory:
     def _note(self, entry: Entry) -> None:
         if entry.role == "archive":
             self._archives.append(entry)
+        elif entry.role == "attachment":
+            self.attachments.append(entry)
         elif entry.role == "folder":
             self.folders.add(entry.folder)
         elif entry.role == "left out":

@@ -9,6 +9,7 @@ from qmfdist.errors import QmfdistError
 from qmfdist.sources import imagenet, names, words
 from qmfdist.sources.item import FILE_KINDS, LABEL_FILE, SPLIT_COLUMN, Entry, Part
 from qmfdist.sources.listing import Listing
+from qmfdist.sources.patterns import matcher
 from qmfdist.sources.plan import labelling
 from qmfdist.sources.plan.doubts import Signs
 from qmfdist.sources.plan.finding import Finder
@@ -241,6 +242,12 @@ class Planner:
     def _rest(self) -> Iterator[Entry]:
         for file in map(Entry._make, self._pairing.rest):
             yield file._replace(role="archive") if words.shape(file.name) in self._finder.datasets else file
+        excluded = matcher(self._reading.exclude)
+        for file in map(Entry._make, self._inventory.attachments):
+            if excluded(file.name):
+                self._inventory.left_out.add(file.name, "--exclude")
+            else:
+                yield file
 
 
 def _without_label_file(entry: Entry, is_the_label: bool, plain_cls: bool) -> tuple[Part, ...]:
