@@ -9,6 +9,7 @@ from qmfdist.sources import words
 
 Path = tuple[str, ...]
 _MOSTLY = 0.8
+_NUMBERED = re.compile(r"(?P<stem>.+?)[-_. ](?:(?:part|shard)[-_]?)?(?P<number>\d+)(?P<total>[-_]of[-_]\d+)?")
 
 
 def path_of(folder: str) -> Path:
@@ -22,6 +23,8 @@ class SplitFolders:
         self._counts = counts
         self._splits: set[Path] = set()
         self._nested: set[Path] = set()
+        self._shards: dict[Path, str] = {}
+        """The split of each folder that is a numbered part of one."""
         self.notes: list[str] = []
         self.divide = lru_cache(maxsize=256)(self._divide)
         self._by_names()
@@ -45,8 +48,9 @@ class SplitFolders:
         doubled = (
             below[:1] == path[depth : depth + 1] and path[: depth + 2] in self._doubled
         )  # `train/train/cat`
+        doubled |= bool(below) and path[: depth + 2] in self._repeated
         above = () if self._nested_copies else path[:depth]
-        return path[depth], above + below[doubled:]
+        return self._shards.get(path[: depth + 1], path[depth]), above + below[doubled:]
 
     @property
     def kinds(self) -> set[str | None]:
@@ -78,6 +82,9 @@ class SplitFolders:
                 if other != path[-2]
             )
         }
+        for parent, names in children.items():
+            self._shards |= {(*parent, name): split for name, split in _shard_folders(names).items()}
+        self._repeated = self._repeated_in_shards(children)
         for parent in sorted(children, key=len):
             if not any(parent[:n] in self._splits for n in range(len(parent) + 1)):
                 with_folders = {name for name in children[parent] if (*parent, name) in self._nested}
@@ -97,6 +104,17 @@ class SplitFolders:
         inside = {path[len(own)] for path, _ in self._paths() if path[: len(own)] == own and path != own}
         return name not in inside and 2 * len(inside.intersection(siblings)) > len(inside)
 
+    def _repeated_in_shards(self, children: Mapping[Path, Collection[str]]) -> set[Path]:
+        """`train-0000/train/cat`, unless another shard of the split shows that `train` is a class."""
+        repeated, with_classes = set(), set()
+        for shard, split in self._shards.items():
+            name, *more = children.get(shard) or [""]
+            if not more and words.is_only_split(name) and words.split_kind(name) == words.split_kind(split):
+                repeated.add((*shard, name))
+            else:
+                with_classes.add(split)
+        return {path for path in repeated if self._shards[path[:-1]] not in with_classes}
+
     def _splits_among(self, siblings: Counter[str], with_folders: set[str]) -> list[str]:
         """ "train" is also a vehicle, and `test_tube` is a class of many datasets."""
         named = [name for name in siblings if words.split_kind(name)]
@@ -104,7 +122,8 @@ class SplitFolders:
             name for name in siblings if name not in named and words.SIDE_SPLITS & set(words.words(name))
         ]
         kinds = {words.split_kind(name) for name in named}
-        plainly = all(map(words.is_only_split, named))
+        shards = _shard_folders(named)
+        plainly = all(name in shards or words.is_only_split(name) for name in named)
         if len(named) + len(beside) == len(siblings):
             rest = {
                 tuple(word for word in words.words(name) if len(word) > 1 and not words.split_kind(word))
@@ -157,6 +176,31 @@ class SplitFolders:
                 f"The folders {', '.join(sorted(inside)[:4])} hold the same subfolders, so they were "
                 "taken for splits. If they are the classes, pass --class-level 1."
             )
+
+
+def _shard_folders(siblings: Collection[str]) -> dict[str, str]:
+    """The split of each name such as `train-0007`. Years, sizes, `test_1` and folds are no shards."""
+    series: dict[str, list[re.Match[str]]] = defaultdict(list)
+    for name in siblings:
+        if (match := _NUMBERED.fullmatch(name)) and words.is_only_split(match["stem"]):
+            series[match["stem"]].append(match)
+    numbers = {stem: sorted(int(match["number"]) for match in matches) for stem, matches in series.items()}
+
+    def is_sharded(stem: str) -> bool:
+        if any(match["total"] or re.fullmatch(r"0\d{2,}", match["number"]) for match in series[stem]):
+            return True
+        own = numbers[stem]
+        in_folds = len(own) > 1 and any(
+            theirs == own and {words.split_kind(stem), words.split_kind(other)} > {"train"}
+            for other, theirs in numbers.items()
+        )
+        return own == list(range(len(own))) and not in_folds
+
+    return {
+        match.string: words.split_word(stem) or stem
+        for stem in filter(is_sharded, series)
+        for match in series[stem]
+    }
 
 
 def common_start(paths: Iterator[Path]) -> Path:
