@@ -2,7 +2,7 @@
 and resume, append to and repair them.
 
 Beside each store, a JSON file says what it holds, or what its release's finished run held. Its `source` names
-the folders of `store-v1-sources` that were laid over one another, and `stamps` has the files' modification
+the folders of `store-vN-sources` that were laid over one another, and `stamps` has the files' modification
 times, which git does not keep.
 """
 
@@ -12,6 +12,7 @@ import json
 import os
 import shutil
 import zlib
+from dataclasses import asdict
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -41,17 +42,37 @@ def sha(data):
     return hashlib.sha256(data).hexdigest()
 
 
+def value_hash(value):
+    if isinstance(value, np.ndarray):
+        value = [str(value.dtype), value.tolist()]
+    return sha(json.dumps(value, sort_keys=True).encode())
+
+
+def whole_facts(ds, count):
+    """What format 2 adds to the first samples, as a JSON file has it."""
+    held = [ds[index] for index in range(count)]
+    facts = {
+        "splits": [s.split for s in held],
+        "fields": [{name: value_hash(value) for name, value in s.fields.items()} for s in held],
+        "placements": [s.placement and asdict(s.placement) for s in held],
+        "exact": [s.name for s in held if s.exact],
+        "attachments": {name: sha(data) for name, data in ds.attachments.items()},
+    }
+    return json.loads(json.dumps(facts))
+
+
 class Golden:
     def __init__(self, path):
         self.path = path
         self.facts = json.loads(path.with_suffix(".json").read_text()) | REBUILT.get(path.stem, {})
+        self.format = int(path.stem.split("-")[1].removeprefix("v"))
         self.finished = not self.facts.get("unfinished")
         self.labels = {"labels": SOURCES / self.facts["labels"]} if "labels" in self.facts else {}
 
     def source(self, folder, stamped=True):
         """A copy of the source. `%E9` in a name stands for that byte, which not every checkout can hold."""
         for layer in self.facts["source"]:
-            for name, data in contents(SOURCES / layer).items():
+            for name, data in contents(GOLDEN / f"store-v{self.format}-sources" / layer).items():
                 path = folder / unquote(name, errors="surrogateescape")
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(data)
@@ -80,6 +101,14 @@ class Golden:
             image.save(file := io.BytesIO(), "JPEG", quality=60, optimize=True)
         return sha(file.getvalue()) == self.facts["pillow"]
 
+    def writes_masks_alike(self):
+        """Whether this Pillow writes the PNG bytes that the store's scaled masks have."""
+        if self.format == 1:
+            return True
+        data = qmfdist.open(self.path)[0].fields.stored("mask.png").data
+        Image.open(io.BytesIO(data)).save(file := io.BytesIO(), "PNG")
+        return file.getvalue() == data
+
     def check(self, store):
         """The store starts with the samples that the release gave."""
         ds, count = qmfdist.open(store), len(self.facts["samples"])
@@ -87,6 +116,9 @@ class Golden:
         assert [[s.name, s.label] for s in held] == [row[:2] for row in self.facts["samples"]]
         assert ds.classes[: len(self.facts["classes"])] == self.facts["classes"]
         assert [skip.name for skip in ds.skipped()] == self.facts["skipped"]
+        if self.format > 1:
+            found = whole_facts(ds, count)
+            assert found == {key: self.facts[key] for key in found}
         if self.encodes_alike():
             assert [sha(s.image.tobytes()) for s in held] == [row[2] for row in self.facts["samples"]]
             if "bitstreams" in self.facts:
@@ -117,6 +149,21 @@ def test_a_golden_store_reads(golden, capsys):
     if "pillow" in facts:
         assert [sha(s.encoded) for s in ds] == facts["bitstreams"]
         assert all(np.array_equal(s.image, Image.open(io.BytesIO(s.encoded))) for s in ds)
+
+
+@each(lambda golden: golden.format > 1)
+def test_a_golden_store_holds_its_whole_source(golden, tmp_path):
+    ds, source = qmfdist.open(golden.path), golden.source(tmp_path)
+    assert ds.record.format == golden.format and ds.splits == {"train": 5, "val": 2}
+    assert [s.name for s in qmfdist.open(golden.path, split="val")] == [s.name for s in ds][5:]
+    assert dict(ds.attachments) == {"LICENSE": (source / "LICENSE").read_bytes()}
+    for sample in ds:
+        file = source / sample.name
+        caption = file.with_suffix(".txt")
+        assert sample.fields.get("txt") == (caption.read_text("utf-8") if caption.exists() else None)
+        assert sample.fields["json"] == json.loads(file.with_suffix(".json").read_text())
+        assert sample.fields["mask.png"].shape == sample.image.shape[:2]
+        assert sample.exact == (sample.encoded == file.read_bytes()) == (sample.placement is None)
 
 
 @each(lambda golden: golden.finished and "stamps" in golden.facts)
@@ -166,7 +213,7 @@ def test_another_source_is_appended(golden, tmp_path, capsys):
 
 @each(lambda golden: "stamps" in golden.facts)
 def test_the_grown_source_is_appended(golden, tmp_path, capsys):
-    """A format 1 store knows no splits and no captions, so it must go on reading its source without them."""
+    """A format 1 store must go on reading its source without splits and captions. Format 2 takes both."""
     store, source = golden.copy(tmp_path), golden.source(tmp_path / "in")
     name = "new.png" if golden.labels else "val/akita/new.png"
     (source / name).parent.mkdir(exist_ok=True)
@@ -177,6 +224,8 @@ def test_the_grown_source_is_appended(golden, tmp_path, capsys):
     assert (summary.images, summary.changed) == (len(golden.facts["samples"]) + 1, 0)
     ds = qmfdist.open(store)
     assert ds.classes == [*golden.facts["classes"], "akita"] and ds[name].label == len(ds.classes) - 1
+    extras = ("val", {"txt": "An akita.\n"}) if golden.format > 1 else (None, {})
+    assert (ds[name].split, dict(ds[name].fields)) == extras
     if golden.finished:
         golden.check(store)
     else:  # the new name sorts among those that were still to come
@@ -196,6 +245,12 @@ DAMAGE = {
     "a lost array": lambda store: shutil.rmtree(store / "label"),
     "a lost shard index": lambda store: shutil.rmtree(store / "shard_index"),
 }
+FORMAT_2_DAMAGE = {
+    "flipped fields": lambda store: flip(store / "fields/0/c.0", 20),
+    "lost fields": lambda store: shutil.rmtree(store / "fields/1"),
+    "lost splits": lambda store: shutil.rmtree(store / "split"),
+    "lost attachments": lambda store: shutil.rmtree(store / "attachments/0"),
+}
 
 
 @pytest.mark.parametrize(
@@ -210,7 +265,8 @@ DAMAGE = {
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_repair_gives_back_the_golden_bytes(golden, stamped, damage, tmp_path, capsys):
     in_shards = damage in ("flipped shards", "a lost shard")
-    if in_shards and not stamped and not golden.encodes_alike():
+    masks_alike = golden.writes_masks_alike()
+    if in_shards and not stamped and not (golden.encodes_alike() and masks_alike):
         pytest.skip("this Pillow writes other bytes, which a repair accepts only from the very same files")
     store = golden.whole_copy(tmp_path)
     whole, truth = contents(store), samples(store)
@@ -224,5 +280,18 @@ def test_a_repair_gives_back_the_golden_bytes(golden, stamped, damage, tmp_path,
     if golden.encodes_alike() or not in_shards:
         assert samples(store) == truth
         # A shard's table holds its files' time stamps, so from another copy only its samples are the same.
-        if SAME_ZLIB and (stamped or not in_shards):
+        if SAME_ZLIB and ((stamped and masks_alike) or not in_shards):
             assert contents(store) == whole
+
+
+@each(lambda golden: golden.format > 1)
+@pytest.mark.parametrize("damage", FORMAT_2_DAMAGE)
+def test_a_repair_gives_back_splits_fields_and_attachments(golden, damage, tmp_path, capsys):
+    store = golden.copy(tmp_path)
+    FORMAT_2_DAMAGE[damage](store)
+    assert verify(capsys, store) == 1
+    assert make_store(golden.source(tmp_path / "in"), store, codec=None, repair=True).repaired
+    golden.check(store)
+    assert verify(capsys, store) == 0
+    if SAME_ZLIB and golden.writes_masks_alike():
+        assert contents(store) == contents(golden.path)
