@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from qmfdist.api import audit, compress, tune
     from qmfdist.codecs.api import encode
     from qmfdist.codecs.registry import decode
+    from qmfdist.loading.loader import BatchLoader
     from qmfdist.store.reader import open
 
 __version__ = "0.1.0"
 __all__ = [
+    "BatchLoader",
     "DecodeError",
     "QmfdistError",
     "UsageError",
@@ -30,6 +32,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "BatchLoader": "qmfdist.loading.loader",
     "audit": "qmfdist.api",
     "tune": "qmfdist.api",
     "compress": "qmfdist.api",

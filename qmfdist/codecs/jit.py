@@ -13,7 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @cache
 def _digest(folder: Path) -> int:
-    files = [*sorted(folder.glob("*.py")), *Path(__file__).parent.glob("simd.py")]
+    files = [*sorted(folder.glob("*.py")), *map(Path(__file__).with_name, ("simd.py", "scaling.py"))]
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from qmfdist.codecs import decode
 from qmfdist.codecs.base import Pixels, check_buffer
+from qmfdist.cores import cores_of_rank
 from qmfdist.errors import QmfdistError, UsageError
 from qmfdist.store import layout
 from qmfdist.store.attachments import Attachments
@@ -168,7 +169,7 @@ class Dataset:
                 self.decode(self.encoded(index), batch[slot])
 
         if threads is None:
-            threads = _cores() if self.files.local else _REMOTE_THREADS
+            threads = cores_of_rank() if self.files.local else _REMOTE_THREADS
         if threads < 1:
             raise UsageError(f"threads must be 1 or more, not {threads}")
         with ThreadPoolExecutor(threads) as pool:
@@ -329,7 +330,3 @@ def read_skips(files: Files, record: Record) -> Iterator[tuple[int, Skip]]:
     for line in read_column(files, record, "skipped").tobytes().splitlines():
         note = json.loads(line)
         yield note.pop("shard"), Skip(**note)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

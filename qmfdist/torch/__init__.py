@@ -10,7 +10,8 @@ if find_spec("torch") is None:
     )
 
 from qmfdist.models.restoration.module import RestorationFilter
+from qmfdist.torch.batches import BatchLoader
 from qmfdist.torch.dataset import ImageDataset
 from qmfdist.torch.streaming import StreamingDataset
 
-__all__ = ["ImageDataset", "RestorationFilter", "StreamingDataset"]
+__all__ = ["BatchLoader", "ImageDataset", "RestorationFilter", "StreamingDataset"]

@@ -9,9 +9,9 @@ from typing import Any
 from torch.utils.data import Dataset
 
 from qmfdist.errors import UsageError
+from qmfdist.loading.fields import PAIR
 from qmfdist.storage.ahead import ahead
 from qmfdist.store.sample import Sample
-from qmfdist.torch.fields import PAIR
 from qmfdist.torch.pairs import JointTransform, Pair, Pairs, Store, Transform
 
 _batch = threading.local()

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 from qmfdist.errors import UsageError
+from qmfdist.loading.fields import PAIR, Choice
 from qmfdist.store.numbers import Numbers
 from qmfdist.store.reader import Dataset, open_store
 from qmfdist.store.sample import Sample
-from qmfdist.torch.fields import PAIR, Choice
 
 Store: TypeAlias = str | os.PathLike[str] | Dataset
 Transform: TypeAlias = Callable[[Any], Any] | None

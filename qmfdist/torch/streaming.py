@@ -1,22 +1,20 @@
 """A store read as a stream of whole shards: shuffled, split among ranks and workers, and resumable."""
 
 import os
-import shutil
-import tempfile
-import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
-from pathlib import Path
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
-import torch.distributed
 from torch.utils.data import IterableDataset, get_worker_info
 
 from qmfdist.errors import UsageError
-from qmfdist.torch.cache import CachedStore, field_bytes
-from qmfdist.torch.fields import PAIR
+from qmfdist.loading.cache import CachedStore, cache_folder, field_bytes
+from qmfdist.loading.checks import given_rank, whole_number
+from qmfdist.loading.fields import PAIR
+from qmfdist.loading.ranks import current_rank, has_process_group
 from qmfdist.torch.order import Order, Window
 from qmfdist.torch.pairs import JointTransform, Pair, Pairs, Store, Transform
 from qmfdist.torch.progress import Board, Cursor
@@ -64,29 +62,22 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
             joint_transform=joint_transform,
             storage_options=storage_options,
         )
-        if (rank, world_size) != (None, None) and (rank is None or rank not in range(world_size or 0)):
-            raise UsageError(
-                f"give rank and world_size together, with 0 <= rank < world_size, not {rank} of {world_size}"
-            )
+        self._given_rank = given_rank(rank, world_size)
         least = 2 * (max(self.store.shard_sizes, default=1) + field_bytes(self.store, self._choice.stored))
         if cache_bytes < least:
             more = " with the chosen fields" if self._choice.stored else ""
             raise UsageError(f"cache_bytes must hold two shards of this store{more}: {least:,} or more")
         self._shuffle, self._pad = bool(shuffle), bool(shuffle if pad is None else pad)
-        self._seed = _whole_number("seed", seed, 0)
-        self._batch_size = None if batch_size is None else _whole_number("batch_size", batch_size, 1)
+        self._seed = whole_number("seed", seed, 0)
+        self._batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
         self._cache_bytes, self._window = int(cache_bytes), int(cache_bytes) // least
-        self._given_rank = None if rank is None or world_size is None else (rank, world_size)
-        self._cache_dir = None if cache_dir is None else Path(cache_dir).expanduser().absolute()
-        if cache_dir is None and not self.store.files.local:
-            self._cache_dir = Path(tempfile.mkdtemp(prefix="qmfdist-cache-"))
-            weakref.finalize(self, _remove, self._cache_dir, os.getpid())
+        self._cache_dir = cache_folder(self, self.store, cache_dir)
         self._board = Board()
         self._cursor: Cursor | None = None
         self._loaded: Cursor | None = None  # in a worker: its own state, for its next pass
 
     def set_epoch(self, epoch: int) -> None:
-        self._board.set_epoch(_whole_number("epoch", epoch, 0))
+        self._board.set_epoch(whole_number("epoch", epoch, 0))
         self._cursor = None
 
     def __len__(self) -> int:
@@ -131,7 +122,7 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
 
     def __getstate__(self) -> dict[str, Any]:
         # A spawned worker has no process group to ask.
-        known = self._rank() if _distributed() else self._given_rank
+        known = self._rank() if has_process_group() else self._given_rank
         return vars(self) | {"_given_rank": known}
 
     def _position(self, own: Cursor, samples: int | None) -> Cursor:
@@ -142,7 +133,7 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
                 )
             return Cursor(own.epoch, own.start + own.yielded)
         origin = self._board.origin
-        start = origin.start + _whole_number("samples", samples, 0)
+        start = origin.start + whole_number("samples", samples, 0)
         if (
             self._board.workers > 1
             and start < len(self)
@@ -157,11 +148,14 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
         return {"store": self.store.fingerprint, **asdict(self._order()), "batch_size": self._batch_size}
 
     def _rank(self) -> tuple[int, int]:
-        if self._given_rank:
-            return self._given_rank
-        if _distributed():
-            return torch.distributed.get_rank(), torch.distributed.get_world_size()
-        return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+        if not _under_accelerate():
+            return self._given_rank or current_rank()
+        if self._given_rank and self._given_rank[1] > 1:
+            raise UsageError(
+                "Accelerate splits a prepared DataLoader among the ranks itself, so with rank and world_size "
+                "each would lose samples; leave those out, or do not prepare the DataLoader"
+            )
+        return 0, 1
 
     def _order(self) -> Order:
         window = min(self._window, self.store.totals.shards)
@@ -203,22 +197,12 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
             pool.shutdown(cancel_futures=True)
 
 
-def _distributed() -> bool:
-    return torch.distributed.is_available() and torch.distributed.is_initialized()
+def _under_accelerate() -> bool:
+    """Whether a DataLoader that Accelerate has prepared is asking. A forked worker has its parent's stack."""
+    return any(frame.f_globals.get("__name__") == "accelerate.data_loader" for frame, _ in walk_stack(None))
 
 
 def _worker() -> tuple[int, int]:
     """This DataLoader worker's number and their count; (0, 0) in the main process."""
     info = get_worker_info()
     return (info.id, info.num_workers) if info else (0, 0)
-
-
-def _whole_number(name: str, value: int, least: int) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise UsageError(f"{name} must be a whole number from {least}, not {value!r}")
-    return int(value)
-
-
-def _remove(folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # a forked worker's copy of the dataset must leave it
-        shutil.rmtree(folder, ignore_errors=True)

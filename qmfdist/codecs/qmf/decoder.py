@@ -41,7 +41,11 @@ Fields = tuple[int, int, int, int, int, int, int, int, int, int, int, int]
 def decode(
     data: bytes, out: Pixels | None, model: bytes | None, region: Region | None, reduce: int
 ) -> Pixels:
-    """`model` is used only if the bitstream names a fitted one."""
+    return _run(*opened(data, model), data, out, region, reduce)
+
+
+def opened(data: bytes, model: bytes | None) -> tuple[Model, header.Header, int]:
+    """Its model, its header and the header's length. `model` is used only if it names a fitted one."""
     head, start = header.unpack(data)
     chosen = load_model(model if head.model else None)
     if chosen.name != head.model:
@@ -51,7 +55,7 @@ def decode(
             else "pass its store's `ds.model` as `model`"
         )
         raise DecodeError(f"the qmf bitstream needs the fitted model {head.model.hex()}: {given}")
-    return _run(chosen, head, start, data, out, region, reduce)
+    return chosen, head, start
 
 
 def decode_with(model: Model, data: bytes) -> Pixels:
@@ -67,12 +71,24 @@ def _run(
     region: Region | None,
     reduce: int,
 ) -> Pixels:
-    check_size(head.height, head.width)
-    left, top, right, bottom = check_region(head.height, head.width, region, reduce)
-    out, padded = output_buffer(bottom - top, right - left, out), np.frombuffer(data + _PADDING, np.uint8)
-    if fault := decode_region(model.derived, padded, start, head[:-1], left, top, int(reduce), out):
-        raise DecodeError(f"the qmf bitstream is {'cut short or ' * (fault == _CUT_SHORT)}damaged")
+    left, top, right, bottom = checked_region(head, region, reduce)
+    out = output_buffer(bottom - top, right - left, out)
+    check(decode_region(model.derived, padded(data), start, head[:-1], left, top, int(reduce), out))
     return out
+
+
+def checked_region(head: header.Header, region: Region | None, reduce: int) -> Region:
+    check_size(head.height, head.width)
+    return check_region(head.height, head.width, region, reduce)
+
+
+def padded(data: bytes) -> Array:
+    return np.frombuffer(data + _PADDING, np.uint8)
+
+
+def check(fault: int) -> None:
+    if fault:
+        raise DecodeError(f"the qmf bitstream is {'cut short or ' * (fault == _CUT_SHORT)}damaged")
 
 
 class _Window(NamedTuple):

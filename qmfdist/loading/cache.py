@@ -3,6 +3,9 @@
 import fcntl
 import os
 import re
+import shutil
+import tempfile
+import weakref
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -22,6 +25,22 @@ from qmfdist.store.shard import encode_name
 _SHARD_NAME = re.compile(r"[0-9a-f]+-\d+\.(shard|[0-9a-f]+\.field)")
 _DOWNLOAD_LOCKS = 64
 _SHARDS_MEASURED = 16
+
+
+def cache_folder(owner: object, store: Dataset, given: str | os.PathLike[str] | None) -> Path | None:
+    """A remote store gets a temporary folder unless one is given. That lasts as long as its owner."""
+    if given is not None:
+        return Path(given).expanduser().absolute()
+    if store.files.local:
+        return None
+    folder = Path(tempfile.mkdtemp(prefix="qmfdist-cache-"))
+    weakref.finalize(owner, _remove, folder, os.getpid())
+    return folder
+
+
+def _remove(folder: Path, process: int) -> None:
+    if os.getpid() == process:  # a forked worker's copy of the owner must leave it
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def field_bytes(store: Dataset, fields: Sequence[str]) -> int:

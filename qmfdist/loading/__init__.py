@@ -1,0 +1,1 @@
+"""Batches for a trainer, as numpy arrays. Nothing here imports torch."""

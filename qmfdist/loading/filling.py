@@ -1,0 +1,148 @@
+"""Fills one batch: each sample's pixels go straight to their place, and its other fields are gathered."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmfdist.codecs.base import Pixels
+from qmfdist.codecs.crops import Crop, decode_crop, has_regions, scale_crop
+from qmfdist.codecs.jit import kernel
+from qmfdist.errors import DecodeError, UsageError
+from qmfdist.loading.fields import Choice
+from qmfdist.loading.framing import Framing
+from qmfdist.store.reader import Dataset
+from qmfdist.store.sample import Sample
+
+IMAGE, CROP = "image", "crop"
+"""The fields that the loader makes itself."""
+_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+Allocate = Callable[[tuple[int, ...], type[np.generic]], NDArray[Any]]
+
+
+def normalisation(given: bool | Sequence[Sequence[float]]) -> NDArray[np.float32] | None:
+    """For each channel, the factor and the offset that turn a byte into its float."""
+    if given is False or given is None:
+        return None
+    try:
+        mean, deviation = (
+            np.broadcast_to(np.asarray(each, float), 3) for each in (_IMAGENET if given is True else given)
+        )
+    except (TypeError, ValueError):
+        mean = deviation = np.zeros(3)
+    if not (deviation > 0).all():
+        raise UsageError(
+            f"normalize must be True, or a mean and a deviation above 0 for each channel, not {given!r}"
+        )
+    return np.array([1 / (255 * deviation), -mean / deviation], np.float32)
+
+
+@dataclass(frozen=True)
+class Filler:
+    names: tuple[str, ...]
+    others: Choice | None
+    """The fields other than the image and its crop."""
+    framing: Framing
+    only_size: bool
+    """Whether every image must have the batch's size already."""
+    planar: bool
+    affine: NDArray[np.float32] | None
+
+    @property
+    def names_pixels(self) -> bool:
+        return IMAGE in self.names or bool(self.others and self.others.stored)
+
+    def images(self, count: int, allocate: Allocate) -> NDArray[Any]:
+        height, width = self.framing.size
+        shape = (3, height, width) if self.planar else (height, width, 3)
+        return allocate(
+            (count if IMAGE in self.names else 0, *shape), np.uint8 if self.affine is None else np.float32
+        )
+
+    def fill(
+        self,
+        store: Dataset,
+        index: int,
+        sample: Sample,
+        draws: Sequence[float],
+        images: NDArray[Any],
+        slot: int,
+    ) -> dict[str, Any]:
+        """Write the sample's image, and give its other values."""
+        height, width = size = store.size(index)
+        if self.only_size and self.names_pixels and size != self.framing.size:
+            raise UsageError(
+                f"{sample.name} is {width}×{height}, unlike the first image; give the loader a size"
+            )
+        crop = self.framing.of(height, width, draws)
+        if len(images):
+            pixels = images[slot] if self.affine is None else np.empty(images.shape[1:], np.uint8)
+            self._decode(sample, size, crop, pixels)
+            if self.affine is not None:
+                _normalise(pixels.reshape(-1), self.affine, self.planar, images[slot].reshape(-1))
+        values = (
+            dict(zip(self.others.names, self.others.values(sample, index), strict=True))
+            if self.others
+            else {}
+        )
+        for name, value in values.items():
+            if isinstance(value, np.ndarray):
+                values[name] = self.framing.follow(value, height, width, crop)
+        if CROP in self.names:
+            values[CROP] = np.array([*crop.box, crop.mirror], np.float32)
+        return values
+
+    def _decode(self, sample: Sample, size: tuple[int, int], crop: Crop, out: Pixels) -> None:
+        try:
+            if has_regions(sample.encoded):
+                decode_crop(sample.encoded, sample.model, size, crop, self.planar, out)
+            else:
+                scale_crop(sample.image, crop, self.planar, out)
+        except DecodeError as error:
+            raise DecodeError(f"{sample.name}: {error}") from None
+
+    def collate(self, images: NDArray[Any], rows: Sequence[dict[str, Any]]) -> tuple[Any, ...]:
+        return tuple(
+            images if name == IMAGE else _column(name, [row[name] for row in rows]) for name in self.names
+        )
+
+
+def _column(name: str, values: list[Any]) -> Any:
+    """Numbers, and arrays of one shape, become an array. All else stays a list."""
+    if name in ("label", "index"):
+        return np.array(values, np.int64)
+    arrays = [value for value in values if isinstance(value, np.ndarray)]
+    if not values or not all(isinstance(value, int | float | np.ndarray) for value in values):
+        return values
+    if not arrays:
+        return np.array(values)
+    if len({array.shape for array in arrays}) > 1:
+        return values
+    # A number among masks is what `missing` gives.
+    return np.stack(
+        [value if isinstance(value, np.ndarray) else np.full_like(arrays[0], value) for value in values]
+    )
+
+
+@kernel
+def _normalise(pixels: Pixels, affine: NDArray[np.float32], planar: bool, out: NDArray[np.float32]) -> None:
+    count = len(pixels) // 3
+    if planar:
+        for channel in range(3):
+            factor, offset = affine[0, channel], affine[1, channel]
+            source, target = pixels[channel * count :], out[channel * count :]
+            for n in range(count):
+                target[n] = np.float32(source[n]) * factor + offset
+    else:
+        factors, offsets = (
+            (affine[0, 0], affine[0, 1], affine[0, 2]),
+            (affine[1, 0], affine[1, 1], affine[1, 2]),
+        )
+        for n in range(count):
+            for channel in range(3):
+                out[3 * n + channel] = (
+                    np.float32(pixels[3 * n + channel]) * factors[channel] + offsets[channel]
+                )
