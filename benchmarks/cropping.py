@@ -4,7 +4,9 @@ python benchmarks/cropping.py FOLDER [--images 2000] [--rounds 3] [--memory] [--
 
 FOLDER holds class folders of photos, which are scaled down to 500 pixels a side and repeated. The store has
 the default quality, and the peers JPEG at quality 90. All draw the same kind of crop, in batches of 100.
-LitData is left out unless it is installed: pip install --no-deps litdata lightning-utilities
+FFCV and LitData are left out unless they are installed. FFCV needs the headers of OpenCV and TurboJPEG:
+
+pip install --no-deps ffcv assertpy fastargs pytorch-pfn-extras terminaltables litdata lightning-utilities
 """
 
 import argparse
@@ -94,6 +96,19 @@ def lit_loader(folder: Path, jpegs: list[bytes]) -> Iterable[Any]:
     )
 
 
+def ffcv_loader(path: Path, photos: list[Pixels]) -> Iterable[Any]:
+    from ffcv import DatasetWriter, Loader
+    from ffcv.fields import RGBImageField
+    from ffcv.fields.decoders import RandomResizedCropRGBImageDecoder
+    from ffcv.loader import OrderOption
+    from ffcv.transforms import RandomHorizontalFlip
+
+    writer = DatasetWriter(str(path), {"image": RGBImageField("jpg", jpeg_quality=90)}, num_workers=THREADS)
+    writer.from_indexed_dataset([(photo,) for photo in photos])
+    steps = {"image": [RandomResizedCropRGBImageDecoder((SIDE, SIDE)), RandomHorizontalFlip()]}
+    return Loader(str(path), BATCH, THREADS, order=OrderOption.RANDOM, drop_last=False, pipelines=steps)
+
+
 def from_store(store: Path, repeats: int) -> Iterator[Pixels]:
     loader = qmfdist.BatchLoader(
         store, BATCH, size=SIDE, crop="random", flip=True, shuffle=True, threads=THREADS
@@ -115,6 +130,9 @@ def report_speed(root: Path, photos: list[Pixels], repeats: int, rounds: int) ->
         "libjpeg-turbo and OpenCV": partial(turbo, jpegs * repeats),
         "JPEG files, Pillow and a DataLoader": partial(iter, pillow),
     }
+    if find_spec("ffcv"):
+        beton = ffcv_loader(root / "ffcv.beton", photos * repeats)
+        epochs["FFCV"] = lambda: (images for (images,) in beton)
     if find_spec("litdata"):
         epochs["LitData and Pillow"] = partial(iter, lit_loader(root / "litdata", jpegs * repeats))
     best = dict.fromkeys(epochs, 0.0)

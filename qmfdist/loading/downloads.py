@@ -26,8 +26,7 @@ class Downloads:
         in_windows: bool,
     ) -> None:
         self._store, self._sizes, self._room = store, sizes, room
-        starts = np.asarray(store.shard_starts)
-        self._shards = lambda step: np.unique(starts.searchsorted(batches[step], "right") - 1).tolist()
+        self._batches, self._starts = batches, np.asarray(store.shard_starts)
         self._first: dict[int, int] = {}
         self._last: dict[int, int] = {}
         for step in range(len(batches)):
@@ -60,6 +59,9 @@ class Downloads:
                 self._held[shard] = self._pool.submit(self._fetch, shard)
         due = (self._held[shard] for shard in self._shards(step) if shard in self._held)
         return [download for download in due if self.serves_all or download.done()]
+
+    def _shards(self, step: int) -> list[int]:
+        return list(np.unique(self._starts.searchsorted(self._batches[step], "right") - 1).tolist())
 
     def _fetch(self, shard: int) -> None:
         self._store.fetch(shard, self._kept.copy())
