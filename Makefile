@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TORCH := $(shell grep -o 'torch==[0-9.]*' pyproject.toml)
 
 .PHONY: setup demo test quick lint
 
 setup: .venv/.installed
 
+# uv resolves and installs many times faster than pip. It keeps the torch that pip chose, which follows
+# pip's own settings and so may be a CPU build.
 .venv/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -e '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-deps --no-compile uv $(TORCH)
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -e '.[dev]'
 	touch $@
 
 demo: setup
