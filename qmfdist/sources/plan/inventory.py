@@ -84,9 +84,8 @@ class Inventory:
         stems = {_stem(image.name) for image in loose}
         packed = (image for image in self.images() if image.place and image.kind != "fault")
         counts = Counter(_stem(image.name) in stems for image in packed)
-        illustrate = all(
-            not image.folder or _ILLUSTRATIONS & set(words.words(image.folder)) for image in loose
-        )
+        archives = [Entry._make(row) for row in self._archives]
+        illustrate = _may_illustrate(loose, archives)
         if illustrate and not counts[True] and counts[False] > len(loose):
             self._others.extend((*image._replace(role="other"), 1) for image in loose)
             self._images = scratch.Spool(image for image in self.images() if image.place)
@@ -95,7 +94,6 @@ class Inventory:
                 "are kept as attachments."
             )
             return
-        archives = [Entry._make(row) for row in self._archives]
         shut = {archive.url for archive in archives}
         others = scratch.Spool(row for row in self._others if Entry._make(row[:-1]).url not in shut)
         others.extend((*archive._replace(role="other"), 1) for archive in archives)
@@ -210,6 +208,18 @@ class Inventory:
             f"SELECT content FROM {table} WHERE name = ?", (names.to_bytes(name),)
         ).fetchone()
         return marshal.loads(row[0]) if row else None
+
+
+def _may_illustrate(images: list[Entry], archives: list[Entry]) -> bool:
+    """Whether each image is in the dataset's root or in a folder such as `assets`.
+
+    The root is the deepest folder that holds them all, since SRC may be a folder above it.
+    """
+    folders = [posixpath.dirname(entry.name).lstrip("/") for entry in (*images, *archives)]
+    root = posixpath.commonpath(folders)
+    return all(
+        folder == root or _ILLUSTRATIONS & set(words.words(folder)) for folder in folders[: len(images)]
+    )
 
 
 def _stem(name: str) -> str:

@@ -209,10 +209,13 @@ def test_a_list_of_images_in_a_row(tmp_path):
     assert [fields["texts"] for fields in plan.fields] == ["x", "x", "y"]
 
 
-def test_a_readmes_picture_is_not_the_dataset(tmp_path):
+@pytest.mark.parametrize("above", ["", "repo/", "downloads/repo/"])
+def test_a_readmes_picture_is_not_the_dataset(tmp_path, above):
     rows = parquet({"image": image_cells(4), "label": [0, 1] * 2})
-    plan = Plan(dataset(tmp_path, {"data/train-0.parquet": rows, "teaser.jpg": None, "README.md": "# A"}))
-    assert plan.labels == [0, 1, 0, 1] and sorted(plan.attachments) == ["README.md", "teaser.jpg"]
+    files = {"data/train-0.parquet": rows, "teaser.jpg": None, "README.md": "# A"}
+    plan = Plan(dataset(tmp_path, {above + name: content for name, content in files.items()}))
+    assert plan.labels == [0, 1, 0, 1]
+    assert sorted(plan.attachments) == [f"{above}README.md", f"{above}teaser.jpg"]
 
 
 def test_the_archive_that_the_images_came_from_is_named_and_not_stored(tmp_path):
