@@ -53,6 +53,8 @@ class Server:
         start, end, _ = request.http_range.indices(size)
         with open(f"{self.root}/{key}", "rb") as file:
             data = os.pread(file.fileno(), end - start, start)
+        if "Range" in request.headers:
+            headers["Content-Range"] = f"bytes {start}-{end - 1}/{size}"
         return web.Response(body=data, status=206 if "Range" in request.headers else 200, headers=headers)
 
     def put(self, key: str, body: bytes, exclusive: bool) -> web.Response:

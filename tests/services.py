@@ -1,17 +1,22 @@
 """Real services for tests, all on loopback. Import the fixtures that a test module needs."""
 
+import atexit
+import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import uuid
-from contextlib import closing
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 from functools import cache
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -20,6 +25,30 @@ from qmfdist.cluster.settings import ClusterSettings
 
 BIN = Path(sys.executable).parent
 KEY, SECRET = "test-key", "test-secret-0123456789"
+TOOLS = Path(__file__).resolve().parents[1] / ".tools"
+"""Where `make services` installs."""
+
+# No test, nor a process that one starts, may find the user's cloud keys or ask a metadata address for some.
+for _name in [name for name in os.environ if name.startswith(("AWS_", "GOOGLE_", "FSSPEC_"))]:
+    del os.environ[_name]
+os.environ |= {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    "AWS_CONFIG_FILE": os.devnull,
+    "NO_GCE_CHECK": "true",
+    "GCE_METADATA_HOST": "127.0.0.1:9",
+    "GCE_METADATA_IP": "127.0.0.1:9",
+    "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",  # it would ask Google for a bucket's kind
+}
+
+
+def lacking(what):
+    """Skip the test, unless the services are meant to be there, as in CI."""
+    (pytest.fail if os.environ.get("REQUIRE_SERVICES") else pytest.skip)(f"needs {what}: run `make services`")
+
+
+def program(name):
+    return shutil.which(name, path=f"{TOOLS}/minio/bin:{os.environ['PATH']}:/usr/sbin") or lacking(name)
 
 
 def free_port():
@@ -47,6 +76,8 @@ class Bucket:
 
     name: str
     endpoint: str
+    key: str = KEY
+    secret: str = SECRET
 
     @property
     def url(self):
@@ -54,7 +85,7 @@ class Bucket:
 
     @property
     def options(self):
-        return {"endpoint_url": self.endpoint, "key": KEY, "secret": SECRET}
+        return {"endpoint_url": self.endpoint, "key": self.key, "secret": self.secret}
 
     @property
     def flags(self):
@@ -66,10 +97,9 @@ class Bucket:
     def env(self):
         return {
             "AWS_ENDPOINT_URL": self.endpoint,
-            "AWS_ACCESS_KEY_ID": KEY,
-            "AWS_SECRET_ACCESS_KEY": SECRET,
+            "AWS_ACCESS_KEY_ID": self.key,
+            "AWS_SECRET_ACCESS_KEY": self.secret,
             "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
         }
 
     @property
@@ -89,8 +119,12 @@ class Bucket:
 
 @cache
 def s3_endpoint():
-    """Moto's server: one for each test process, started on first use and gone when that process is."""
-    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+    """Moto's server: one for each test process, started on first use and gone when that process is.
+
+    The light environments of `make compatible` have no moto, and run the same tests against MinIO.
+    """
+    if not find_spec("moto"):
+        return shared_minio().endpoint
     port = free_port()
     code = (
         "import sys; from moto.server import ThreadedMotoServer as Server;"
@@ -102,8 +136,65 @@ def s3_endpoint():
     return f"http://127.0.0.1:{port}"
 
 
-def new_bucket():
-    made = Bucket(f"bucket-{uuid.uuid4().hex[:8]}", s3_endpoint())
+class Minio:
+    """A real S3 server, with users and policies. It keeps its objects under `folder`."""
+
+    def __init__(self, folder):
+        self.folder, self.port = Path(folder), free_port()
+        self.endpoint = f"http://127.0.0.1:{self.port}"
+        self.start()
+
+    def start(self):
+        env = {"MINIO_ROOT_USER": KEY, "MINIO_ROOT_PASSWORD": SECRET, "HOME": str(self.folder)}
+        env |= {"MINIO_UPDATE": "off", "MINIO_BROWSER": "off", "MINIO_CALLHOME_ENABLE": "off"}
+        env |= {"MINIO_CI_CD": "on", "PATH": os.environ["PATH"]}  # it takes less memory so
+        command = [program("minio"), "server", "--address", f"127.0.0.1:{self.port}", self.folder / "data"]
+        self.process = subprocess.Popen(
+            command, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+        wait_until(self._ready)
+
+    def _ready(self):
+        assert self.process.poll() is None, "MinIO does not start"
+        with suppress(OSError), closing(HTTPConnection("127.0.0.1", self.port)) as connection:
+            connection.request("GET", "/minio/health/cluster")
+            return connection.getresponse().status == 200
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def add_user(self, bucket, *statements):
+        """The bucket as a new user sees it, who is allowed these statements of a policy and no more."""
+        user = replace(bucket, key=f"user-{uuid.uuid4().hex[:8]}", secret=uuid.uuid4().hex)
+        policy = {"Version": "2012-10-17", "Statement": [{"Effect": "Allow"} | each for each in statements]}
+        (file := self.folder / "policy.json").write_text(json.dumps(policy))
+        self._admin("user", "add", "here", user.key, user.secret)
+        self._admin("policy", "create", "here", user.key, file)
+        self._admin("policy", "attach", "here", user.key, "--user", user.key)
+        return user
+
+    def remove_user(self, user):
+        self._admin("user", "remove", "here", user.key)
+
+    def _admin(self, *arguments):
+        env = {"MC_HOST_here": f"http://{KEY}:{SECRET}@127.0.0.1:{self.port}", "HOME": str(self.folder)}
+        command = [Path(program("minio")).with_name("mc"), "--quiet", "admin", *arguments]
+        subprocess.run(command, env=env | {"PATH": os.environ["PATH"]}, check=True, stdout=subprocess.DEVNULL)
+
+
+@cache
+def shared_minio():
+    """One for each test process, started on first use."""
+    program("minio")
+    server = Minio(tempfile.mkdtemp(prefix="minio-"))
+    atexit.register(shutil.rmtree, server.folder, ignore_errors=True)
+    atexit.register(server.kill)
+    return server
+
+
+def new_bucket(endpoint=None):
+    made = Bucket(f"bucket-{uuid.uuid4().hex[:8]}", endpoint or s3_endpoint())
     made.fs.mkdir(made.name)
     return made
 
@@ -116,11 +207,8 @@ def bucket():
 @cache
 def shared_client():
     """A Dask client with two worker processes: one for each test process, started on first use."""
-    import atexit
-
     from qmfdist.cluster.client import connect
 
-    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     context = connect(ClusterSettings(workers=2))
     client = context.__enter__()._client
     atexit.register(context.__exit__, None, None, None)
@@ -147,10 +235,12 @@ class FlakyProxy(ThreadingHTTPServer):
 
     `fault(method, path)` picks each request's fate: None, an HTTP status, "drop" (no answer), "lost" (done,
     but no answer) or "cut" (half of the body). `requests` lists each as (method, path, fate).
+    `conditional` is the fate of a write with If-None-Match: 501, or "ignored" to forward it without.
     """
 
     daemon_threads = True
     request_queue_size = 128
+    conditional = None
 
     def __init__(self, upstream, fault=lambda method, path: None):
         super().__init__(("127.0.0.1", 0), _Forward)
@@ -175,6 +265,8 @@ class _Forward(BaseHTTPRequestHandler):
     def forward(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         fate = self.server.fault(self.command, self.path)
+        if "If-None-Match" in self.headers:
+            fate = fate or self.server.conditional
         self.server.requests.append((self.command, self.path, fate))
         self.close_connection = True
         if isinstance(fate, int):
@@ -183,7 +275,8 @@ class _Forward(BaseHTTPRequestHandler):
         if fate == "drop":
             return
         with closing(HTTPConnection(self.server.upstream)) as upstream:
-            headers = {key: value for key, value in self.headers.items() if key != "Expect"}
+            dropped = ("Expect", "If-None-Match") if fate == "ignored" else ("Expect",)
+            headers = {key: value for key, value in self.headers.items() if key not in dropped}
             upstream.request(self.command, self.path, body, headers)
             answer = upstream.getresponse()
             data = answer.read()

@@ -1,6 +1,5 @@
 """Local worker processes: they never import `__main__`, are replaced if they die, and end with the driver."""
 
-import fcntl
 import os
 import shutil
 import signal
@@ -14,6 +13,8 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from qmfdist.cluster.machine import start_python
+from qmfdist.errors import QmfdistError
+from qmfdist.storage.locks import flock
 
 _SCRATCH_PREFIX = "qmfdist-workers-"
 _FAILED_STARTS = 3
@@ -30,12 +31,14 @@ class LocalWorkers:
     """Starts its processes at once, so that they load while the scheduler starts."""
 
     def __init__(self, count: int, head_start: HeadStart) -> None:
+        if not hasattr(os, "killpg"):
+            raise QmfdistError("workers need a POSIX system: use WSL, or give --scheduler a cluster on Linux")
         self._arguments = [",".join(modules) for modules in head_start]
         _remove_abandoned_scratch()
         self.count = count
         self.scratch = tempfile.mkdtemp(prefix=_SCRATCH_PREFIX)
         self._held = os.open(self.scratch, os.O_RDONLY)
-        fcntl.flock(self._held, fcntl.LOCK_EX)
+        flock(self._held, wait=True)
         self._stopped = threading.Event()
         self._failures = 0
         self._processes = [self._start() for _ in range(count)]
@@ -109,8 +112,8 @@ def _remove_abandoned_scratch() -> None:
         with suppress(OSError):
             descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
             try:
-                if os.listdir(descriptor) or time.time() - os.fstat(descriptor).st_mtime > 1:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                started = os.listdir(descriptor) or time.time() - os.fstat(descriptor).st_mtime > 1
+                if started and flock(descriptor, wait=False):
                     shutil.rmtree(folder)
             finally:
                 os.close(descriptor)

@@ -1,20 +1,22 @@
 """A bounded folder of whole shards and their chosen fields, shared by the DataLoader workers of one rank."""
 
-import fcntl
 import os
 import re
 import shutil
 import tempfile
+import time
+import uuid
 import weakref
 import zlib
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from qmfdist.errors import QmfdistError
 from qmfdist.storage.ahead import ahead
+from qmfdist.storage.locks import PATIENCE, taking_turns
 from qmfdist.store.blocks import Block
 from qmfdist.store.layout import DamagedError, shard_key
 from qmfdist.store.reader import Dataset
@@ -87,7 +89,7 @@ class CachedStore(Dataset):
             _advise(f"{self.files.root.url}/{shard_key(shard)}")
             return
         kept = {self._path(each, field) for each in keep for field in (None, *self._suffixes)}
-        with _locked(self._folder / f".lock-{shard % _DOWNLOAD_LOCKS}"):
+        with taking_turns(self._folder / f".lock-{shard % _DOWNLOAD_LOCKS}"):
             if not os.path.exists(self._path(shard)):
                 self._save(self._path(shard), self._store.shard_bytes(shard), kept)
             for name in self._suffixes:
@@ -105,8 +107,8 @@ class CachedStore(Dataset):
 
     def _save(self, path: str, data: bytes, keep: set[str]) -> None:
         assert self._folder
-        with _locked(self._folder / ".lock"):
-            partial = self._folder / ".partial"
+        with taking_turns(self._folder / ".lock"):
+            partial = self._folder / f".partial-{uuid.uuid4().hex}"
             try:
                 if self._make_room(len(data), keep):
                     partial.write_bytes(data)
@@ -122,12 +124,15 @@ class CachedStore(Dataset):
             with suppress(FileNotFoundError):
                 if _SHARD_NAME.fullmatch(entry.name):
                     held[entry.path] = entry.stat()
+                elif entry.name.startswith(".partial") and time.time() - entry.stat().st_mtime > PATIENCE:
+                    os.unlink(entry.path)  # its writer was killed
         excess = size + sum(stat.st_size for stat in held.values()) - self._limit
         for path in sorted(held.keys() - keep, key=lambda path: held[path].st_mtime_ns):
             if excess <= 0:
                 break
-            Path(path).unlink(missing_ok=True)
-            excess -= held[path].st_size
+            with suppress(PermissionError):  # Windows keeps a file that is being read
+                Path(path).unlink(missing_ok=True)
+                excess -= held[path].st_size
         return excess <= 0
 
     def _path(self, shard: int, field: str | None = None) -> str:
@@ -135,29 +140,25 @@ class CachedStore(Dataset):
 
     def _read(self, shard: int, start: int, end: int) -> bytes:
         if self._folder:
-            with suppress(FileNotFoundError), open(self._path(shard), "rb", buffering=0) as file:
-                return os.pread(file.fileno(), end - start, start)
+            with suppress(FileNotFoundError):
+                return _read_range(self._path(shard), start, end)
         return super()._read(shard, start, end)
 
     def _read_block(self, shard: int, name: str, block: Block) -> bytes:
         if self._folder and name in self._suffixes:
             path, first = self._path(shard, name), self._store_blocks(shard, name)[0]
-            with suppress(FileNotFoundError), open(path, "rb", buffering=0) as file:
-                data = os.pread(file.fileno(), block.end - block.start, block.start - first.start)
+            with suppress(FileNotFoundError):
+                data = _read_range(path, block.start - first.start, block.end - first.start)
                 if zlib.crc32(data) == block.crc:
                     return data
                 os.unlink(path)
         return super()._read_block(shard, name, block)
 
 
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    with path.open("ab") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        try:
-            yield
-        finally:
-            fcntl.flock(file, fcntl.LOCK_UN)  # closing is not enough if a worker was forked meanwhile
+def _read_range(path: str, start: int, end: int) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        file.seek(start)
+        return file.read(end - start)
 
 
 def _advise(path: str) -> None:

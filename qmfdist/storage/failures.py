@@ -2,11 +2,20 @@
 
 import errno
 import re
+from collections.abc import Mapping
 
 from qmfdist.errors import QmfdistError
 
+NOT_IMPLEMENTED = 501
+_FULL = 507
 _PASSING_ERRNOS = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.EMFILE, errno.ENFILE}
-_PASSING_CODES = {"RequestTimeout", "SlowDown", "OperationAborted", "ConditionalRequestConflict"}
+_PASSING_CODES = {
+    "RequestTimeout",
+    "IncompleteBody",
+    "SlowDown",
+    "OperationAborted",
+    "ConditionalRequestConflict",
+}
 _NETWORK_LIBRARIES = {"aiobotocore", "aiohttp", "botocore", "http", "requests", "urllib3"}
 _LASTING_NETWORK_ERRORS = re.compile(r"Credential|Profile|ParamValidation|SSL|Certificate|Config|Invalid")
 
@@ -27,7 +36,9 @@ class ExistsError(StorageError, FileExistsError):
     """An exclusive write found the file already there."""
 
 
-def explain(error: Exception, attempts: int, bucket: str | None) -> tuple[type[StorageError], str]:
+def explain(
+    error: Exception, attempts: int, bucket: str | None, options: Mapping[str, object]
+) -> tuple[type[StorageError], str]:
     """The error to raise, and its cause in the user's terms. `bucket` is None for a local file."""
     status, code = answer(error)
     kind: type[StorageError] = StorageError
@@ -36,6 +47,10 @@ def explain(error: Exception, attempts: int, bucket: str | None) -> tuple[type[S
         cause = f"the bucket {bucket!r} does not exist"
     elif code in ("InvalidAccessKeyId", "SignatureDoesNotMatch"):
         cause = f"the server refused the {'secret' if 'Signature' in code else 'access'} key ({code})"
+    elif code in ("ExpiredToken", "InvalidToken", "InvalidTokenId"):
+        cause = f"the server refused the session token ({code}): renew the credentials"
+    elif status == _FULL:
+        cause = f"the server has no space left ({cause})"
     elif "Credentials" in type(error).__name__:
         cause = "no credentials found: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE; "
         cause += "for a public bucket, pass the storage option anon=true"
@@ -45,7 +60,7 @@ def explain(error: Exception, attempts: int, bucket: str | None) -> tuple[type[S
         kind, cause = MissingError, "no such file or folder"
     elif isinstance(error, FileExistsError) or status == 412:
         kind, cause = ExistsError, "it exists already"
-    elif isinstance(error, TypeError) and "keyword" in cause:
+    elif isinstance(error, TypeError) and any(f"'{name}'" in cause for name in _names(options)):
         cause = f"a storage option is not known: {cause}"
     elif is_unreachable(error):
         kind, cause = PassingError, f"the endpoint does not answer ({cause})"
@@ -55,6 +70,11 @@ def explain(error: Exception, attempts: int, bucket: str | None) -> tuple[type[S
             f"still failing after {attempts} attempts: {f'{status} ' if status else ''}{cause}",
         )
     return kind, cause
+
+
+def _names(options: Mapping[str, object]) -> list[str]:
+    nested = (_names(value) for value in options.values() if isinstance(value, Mapping))
+    return [*options, *(name for names in nested for name in names)]
 
 
 def answer(error: BaseException) -> tuple[int, str]:
@@ -73,10 +93,17 @@ def is_unreachable(error: Exception) -> bool:
     return type(error).__name__ in ("EndpointConnectionError", "ConnectTimeoutError", "ClientConnectorError")
 
 
+def is_refusal(error: Exception) -> bool:
+    """Whether other credentials might help. Each back end says so its own way, so this is by exclusion."""
+    about_the_file = isinstance(error, FileNotFoundError | FileExistsError | IsADirectoryError)
+    return not (about_the_file or answer(error)[0] in (412, NOT_IMPLEMENTED, _FULL) or is_passing(error))
+
+
 def is_passing(error: Exception) -> bool:
     status, code = answer(error)
     if status:
-        return (status >= 500 and status != 501) or status in (408, 429) or code in _PASSING_CODES
+        server_trouble = status >= 500 and status not in (NOT_IMPLEMENTED, _FULL)
+        return server_trouble or status in (408, 429) or code in _PASSING_CODES
     if type(error).__module__.partition(".")[0] in _NETWORK_LIBRARIES:
         return not _LASTING_NETWORK_ERRORS.search(type(error).__name__)
     return isinstance(error, ConnectionError | TimeoutError) or getattr(error, "errno", 0) in _PASSING_ERRNOS

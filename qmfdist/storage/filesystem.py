@@ -18,6 +18,7 @@ from qmfdist.storage.failures import (
     answer,
     explain,
     is_passing,
+    is_refusal,
     is_unreachable,
 )
 
@@ -76,6 +77,12 @@ def redact(text: str, options: Mapping[str, Any] | None = None) -> str:
     return text
 
 
+def _s3() -> Any:
+    from qmfdist.storage import s3  # botocore takes a while to import
+
+    return s3
+
+
 @dataclass(frozen=True, repr=False)
 class Location:
     """A file or folder. It pickles and survives a fork, since each process opens its own connection."""
@@ -124,14 +131,14 @@ class Location:
 
     @property
     def fs(self) -> Any:
-        """This process's fsspec file system. It neither retries nor caches listings: call it in `retry`."""
+        """This process's fsspec file system. Call it in `retry`, which also keeps its listings fresh."""
         key = self._connection()
-        if key not in _opened:
+        if (fs := _opened.get(key)) is None:
             # One lock a process, so a fork never inherits a held one. A client costs 0.1 s of CPU or more.
             with _opening.setdefault(os.getpid(), threading.Lock()):
-                if key not in _opened:
-                    _opened[key] = self._open()
-        return _opened[key]
+                if (fs := _opened.get(key)) is None:
+                    fs = _opened[key] = self._open()
+        return fs
 
     def stat(self) -> Stat | None:
         """The size and version of the file, or None where this is a folder. Raises MissingError."""
@@ -140,15 +147,14 @@ class Location:
         if self.is_s3 and "/" not in self.path:
             self.check()
             return None
-        info = self.retry(lambda: self.fs.info(self.path))
+        info = self.retry(lambda: _s3().info(self.fs, self.path) if self.is_s3 else self.fs.info(self.path))
         return None if info["type"] == "directory" else Stat.of(info)
 
     def check(self) -> None:
         """Fail now, and say which, if the bucket, the access key or the endpoint is wrong."""
         if self.is_s3:
             # The answer to a HEAD has no body, so only a listing tells these apart.
-            bucket, _, prefix = self.path.partition("/")
-            self.retry(lambda: self.fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1))
+            self.retry(lambda: _s3().holds_files(self.fs, self.path))
 
     def read(self, start: int = 0, end: int | None = None, *, expect: int | None = None) -> bytes:
         """The bytes from `start` up to `end`, in one request. Fewer come back where the file ends first.
@@ -166,42 +172,40 @@ class Location:
 
     def read_version(self, version: str) -> bytes | None:
         """A whole S3 object in one request, or None where its ETag is not `version`."""
-        from fsspec.asyn import sync
-
-        from qmfdist.storage.quick_get import quick_get
-
-        def attempt() -> bytes | None:
-            if (data := quick_get(self.fs, self.path, 0, None, version)) is not None:
-                return data
-            bucket, _, key = self.path.partition("/")
-            request = {"Bucket": bucket, "Key": key, "IfMatch": f'"{version}"', **self.fs.req_kw}
-            try:
-                return bytes(sync(self.fs.loop, self.fs.call_s3("get_object", **request)["Body"].read))
-            except OSError as error:
-                if answer(error)[0] == 412:
-                    return None
-                raise
-
-        return self.retry(attempt)
+        data, etag = self.retry(lambda: _s3().get(self.fs, self.path))
+        return bytes(data) if etag.strip('"') == version else None
 
     def retry(self, request: Callable[[], T]) -> T:
-        """Run a request on this location, again with backoff while it fails for a passing reason."""
-        attempt = 0
+        """Run a request on this location, again with backoff while it fails for a passing reason.
+
+        A connection keeps the credentials that it was opened with, and they may have been replaced since.
+        So a refusal is tried once more on a new one: `request` must look up `fs` each time.
+        """
+        attempt, connection = 0, self._connection()
+        standing = None if self.is_local else _opened.get(connection)
         while True:
             try:
+                if not (self.is_local or self.is_s3):
+                    self.fs.invalidate_cache()
                 result = request()
             except QmfdistError:
                 raise
             except Exception as error:
+                if standing is not None and is_refusal(error):
+                    if _opened.get(connection) is standing:  # or another thread has replaced it
+                        _opened.pop(connection, None)
+                    standing = None
+                    continue
                 attempt += 1
                 # An endpoint that has never answered is more likely misspelt than restarting.
-                unknown = is_unreachable(error) and self._connection() not in _answered
+                unknown = is_unreachable(error) and connection not in _answered
                 if attempt >= (_ATTEMPTS_TO_CONNECT if unknown else ATTEMPTS) or not is_passing(error):
-                    kind, cause = explain(error, attempt, None if self.is_local else self._server)
+                    server = None if self.is_local else self._server
+                    kind, cause = explain(error, attempt, server, self.options)
                     raise kind(redact(f"{self}: {cause}", self.options)) from error
                 time.sleep(FIRST_PAUSE * 2 ** (attempt - 1) * random.uniform(0.75, 1.25))
             else:
-                _answered.add(self._connection())
+                _answered.add(connection)
                 return result
 
     @property
@@ -227,13 +231,14 @@ class Location:
             options["config_kwargs"] = tuned | options.get("config_kwargs", {})
             if region := options.pop("region_name", None):  # s3fs takes it only inside client_kwargs
                 options["client_kwargs"] = {"region_name": region} | options.get("client_kwargs", {})
-            options |= {"use_listings_cache": False, "skip_instance_cache": True}
         try:
-            fs = fsspec.core.url_to_fs(self.url, **options)[0]
+            fs = fsspec.core.url_to_fs(self.url, **options | {"skip_instance_cache": True})[0]
         except (ImportError, TypeError, ValueError) as error:
             raise UsageError(redact(f"cannot open {self}: {error}", self.options)) from None
         if self.is_s3:
             fs.retries = 1
+        if fs.async_impl and isinstance(fs.dircache, fsspec.dircache.DirCache):
+            fs.dircache.use_listings_cache = False  # `retry` would empty it under the event loop's hands
         return fs
 
     def _read(self, start: int, end: int | None) -> bytes:
@@ -243,15 +248,11 @@ class Location:
             with open(self.url, "rb") as file:
                 file.seek(start)
                 return file.read(-1 if end is None else end - start)
-        if self.is_s3:
-            from qmfdist.storage.quick_get import quick_get
-
-            if (data := quick_get(self.fs, self.path, start, end)) is not None:
-                return data
-        if start == 0 and end is None:
-            # Without max_concurrency=1, s3fs sends a HEAD first.
-            return bytes(self.fs.cat_file(self.path, **({"max_concurrency": 1} if self.is_s3 else {})))
         try:
+            if self.is_s3:
+                return bytes(_s3().get(self.fs, self.path, start, end)[0])
+            if start == 0 and end is None:
+                return bytes(self.fs.cat_file(self.path))
             data = bytes(self.fs.cat_file(self.path, start=start, end=end))
         except OSError as error:
             if answer(error)[0] == 416:  # the range starts past the end

@@ -1,10 +1,10 @@
 """A store's files, local or remote. A write is whole or absent, and on disk when it returns."""
 
 import errno
-import fcntl
 import os
 import re
 import uuid
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -13,7 +13,9 @@ from itertools import islice
 from typing import Any
 
 from qmfdist.errors import QmfdistError
-from qmfdist.storage.filesystem import ExistsError, Location, MissingError
+from qmfdist.storage.failures import NOT_IMPLEMENTED, answer
+from qmfdist.storage.filesystem import ExistsError, Location, MissingError, StorageError
+from qmfdist.storage.locks import flock
 from qmfdist.store.layout import TEMPORARY, DamagedError
 
 _TEMPORARY_NAME = re.compile(r"[0-9a-f]{32}\.qmfdist")
@@ -26,6 +28,7 @@ class Files:
     def __init__(self, store: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> None:
         self.root = Location.parse(store, options)
         self.local = self.root.is_local
+        self._exclusive = True
 
     def __str__(self) -> str:
         return str(self.root)
@@ -36,7 +39,7 @@ class Files:
 
     def read(self, key: str, start: int = 0, end: int | None = None) -> bytes | None:
         """None where the file is missing; fewer bytes than asked where it ends first."""
-        if self.local and end is not None and end - start < 1 << 30:
+        if self.local and end is not None and end - start < 1 << 30 and hasattr(os, "pread"):
             with suppress(OSError):  # a sample's read is four times faster so; a failure is explained below
                 descriptor = os.open(f"{self.root.url}/{key}", os.O_RDONLY)
                 try:
@@ -59,12 +62,31 @@ class Files:
         self._put(key, data, "overwrite")
 
     def create(self, key: str, data: bytes) -> bool:
-        """Write unless the file exists. Of several writers at once, one succeeds."""
-        try:
-            self._put(key, data, "create")
-        except ExistsError:
+        """Write unless the file exists. Of several writers, one succeeds; but see `check_exclusive`."""
+        if self._exclusive:
+            try:
+                self._put(key, data, "create")
+                return True
+            except ExistsError:
+                return False
+            except StorageError as error:
+                if answer(error.__cause__ or error)[0] != NOT_IMPLEMENTED:
+                    raise
+            self._exclusive = False
+        if self.size(key) is not None:
             return False
+        self.write(key, data)
         return True
+
+    def check_exclusive(self, key: str, data: bytes) -> None:
+        """Warn of a server that refuses or ignores exclusive writes. The file must have these bytes."""
+        if not self.local and (self.create(key, data) or not self._exclusive):
+            self._exclusive = False
+            warnings.warn(
+                f"the server of {self} has no exclusive writes (If-None-Match), so two jobs that start "
+                "together are not kept apart: run only one job at a time on this store",
+                stacklevel=2,
+            )
 
     def ensure(self, key: str, data: bytes) -> None:
         """Write unless the file has these bytes already."""
@@ -82,7 +104,10 @@ class Files:
                         yield path.removeprefix(prefix), os.path.getsize(path) if os.path.exists(path) else 0
         elif root.is_s3:  # page by page, since s3fs would hold the whole listing
             bucket, _, prefix = prefix.partition("/")
-            request = partial(root.fs.call_s3, "list_objects_v2", Bucket=bucket, Prefix=prefix)
+
+            def request(**more: str) -> Any:
+                return root.fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, **more)
+
             page = root.retry(request)
             while True:
                 found = (entry for entry in page.get("Contents", ()) if not entry["Key"].endswith("/"))
@@ -100,7 +125,7 @@ class Files:
         if not self.local:
             with ThreadPoolExecutor(_DELETES_AT_ONCE) as pool:
                 while some := list(islice(files, 1000)):
-                    list(pool.map(lambda file: file.retry(partial(file.fs.rm_file, file.path)), some))
+                    list(pool.map(lambda file: file.retry(lambda: file.fs.rm_file(file.path)), some))
             return
         for file in files:
             file.retry(partial(os.unlink, file.url))
@@ -125,11 +150,9 @@ class Files:
         descriptor = self.root.retry(partial(os.open, path, os.O_RDONLY))
         try:
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                flock(descriptor, wait=False)
             except BlockingIOError:
                 raise QmfdistError(f"another job is writing to {self}; wait for it, or stop it") from None
-            except OSError:
-                pass  # this file system has no locks
             try:
                 self._remove_temporary()
                 yield
@@ -165,6 +188,8 @@ class Files:
                 file.flush()
                 os.fsync(file.fileno())
             (os.replace if mode == "overwrite" else _link)(temporary, path)
+        except FileNotFoundError as error:  # where there are no locks, a second job has cleared up
+            raise OSError(errno.EAGAIN, "its temporary file was removed") from error
         finally:
             with suppress(FileNotFoundError):
                 os.unlink(temporary)

@@ -24,6 +24,7 @@ def claim(files: Files, record: Record, first: bool) -> None:
 def write_fixtures(files: Files, model: bytes | None) -> None:
     for key, data in fixtures(model).items():
         files.ensure(key, data)
+    files.check_exclusive(layout.metadata_key(layout.SHARDS), layout.group_metadata({}))
 
 
 def fixtures(model: bytes | None) -> dict[str, bytes]:

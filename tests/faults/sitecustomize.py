@@ -39,6 +39,34 @@ if "room" in faults:  # the disk is full once this process has made so many file
 
     os.link, os.fsync = link, fsync
 
+if faults.get("locks") == "none":  # as on Lustre without its flock option
+    import fcntl
+
+    def no_locks(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    fcntl.flock = fcntl.lockf = no_locks
+
+if "posix" in faults:  # take away what Windows lacks
+    import signal
+
+    # These have other ways there, so they load first. Dask needs locket.
+    for name in ("asyncio", "multiprocessing.util", "shutil", *["locket"] * (faults["posix"] == "dask")):
+        __import__(name)
+    sys.modules["fcntl"] = None
+    for name in (
+        "pread",
+        "pwrite",
+        "posix_fadvise",
+        "killpg",
+        "sched_getaffinity",
+        "O_DIRECTORY",
+        "O_NOFOLLOW",
+    ):
+        delattr(os, name)
+    for name in ("SIGALRM", "SIGPIPE", "setitimer"):
+        delattr(signal, name)
+
 if "missing" in faults:
     sys.modules["qmfdist"] = None
 

@@ -13,7 +13,6 @@ from stores import command, make_store, samples, write_photos
 import qmfdist
 from qmfdist import QmfdistError
 from qmfdist.storage import filesystem
-from qmfdist.storage.quick_get import quick_get
 from qmfdist.store.files import Files
 
 pytestmark = pytest.mark.slow
@@ -102,9 +101,13 @@ def impatient():
 
 
 def test_a_read_that_keeps_failing_is_no_bad_image(bucket, truth, impatient):
-    with FlakyProxy(bucket.endpoint, lambda _, path: 503 if "eel/0023" in path else None) as proxy:
+    def fail_once_compressing(stage, *_):
+        if stage == "compressing":
+            proxy.fault = lambda _, path: 503 if "eel/0023" in path else None
+
+    with FlakyProxy(bucket.endpoint) as proxy:
         with pytest.raises(QmfdistError, match=r"eel/0023\.png.*resume"):
-            run(bucket, proxy.endpoint)
+            run(bucket, proxy.endpoint, progress=fail_once_compressing)
         proxy.fault = lambda *_: None
         summary = run(bucket, proxy.endpoint)
     assert summary.skipped == 0 and 0 < summary.shards_written < 4 and stored(bucket) == truth
@@ -148,26 +151,6 @@ def test_a_store_is_listed_whole_across_pages(bucket, monkeypatch):
     files = Files(f"{bucket.url}/in", bucket.options)
     monkeypatch.setattr(files.root.fs, "call_s3", partial(files.root.fs.call_s3, MaxKeys=5))
     assert len(dict(files.sizes())) == 24
-
-
-def test_the_quick_get_agrees_with_s3fs_or_gives_way(bucket):
-    path = f"{bucket.name}/a b+[1]%20é?#.jpg"
-    bucket.fs.pipe_file(path, b"0123456789")
-    with FlakyProxy(bucket.endpoint) as proxy:
-        fs = Files(bucket.url, bucket.options | {"endpoint_url": proxy.endpoint}).root.fs
-        assert [quick_get(fs, path, *span) for span in ((0, None), (2, 5), (8, None))] == [
-            b"0123456789",
-            b"234",
-            b"89",
-        ]
-        assert quick_get(fs, f"{path}.absent", 0, None) is None
-        assert quick_get(fs, path, 0, 1, bucket.fs.info(path)["ETag"].strip('"')) == b"0"
-        assert quick_get(fs, path, 0, 1, "another") is None
-        for fate in ("cut", 503, 403):
-            proxy.fault = lambda *_, fate=fate: fate
-            assert quick_get(fs, path, 0, None) is None
-        proxy.fault, asked = lambda *_: None, len(proxy.requests)
-        assert quick_get(fs, path, 0, None) is None and len(proxy.requests) == asked
 
 
 @pytest.mark.parametrize("form", ["tar", "gztar", "zip"])
