@@ -104,7 +104,9 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
-Wait = Annotated[float, Option("--wait", metavar="SECONDS", help="How long --scheduler may have no worker.")]
+Wait = Annotated[
+    float, Option("--wait", metavar="SECONDS", help="How long to wait for --scheduler, or for a worker.")
+]
 
 Limit = Annotated[int | None, Option("--limit", metavar="N", min=1, help="Use a seeded sample of N images.")]
 Seed = Annotated[int, Option("--seed", metavar="N", min=0, help="The seed of the sample.")]

@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from ssl import SSLError
 from typing import Any, TypeVar
 
 import cloudpickle
 import dask
 import distributed
 from distributed import Client, Future, KilledWorker, LocalCluster
+from distributed.comm.core import FatalCommClosedError
 
 from qmfdist.cluster import worker
 from qmfdist.cluster.machine import usable_cores
@@ -31,6 +33,9 @@ log = logging.getLogger("qmfdist")
 _TASKS_PER_THREAD = 3
 _ATTEMPTS = 3
 _LOCAL_WAIT = 120
+_DIAL_SECONDS = 10
+"""Of one attempt to connect. Within an attempt, Dask's pauses double without limit."""
+_WRONG_SETTINGS = (FatalCommClosedError, FileNotFoundError, PermissionError, SSLError)
 _INLINE_BYTES = 1 << 16
 """A larger function goes to each worker once, instead of with each task."""
 
@@ -49,7 +54,6 @@ class Cluster:
         self._client = client
         self._wait = max(wait, _LOCAL_WAIT) if local else wait
         self._local = local
-        self._entry = worker.entry_point()
         self._counted = (-1.0, 0)
 
     @property
@@ -76,7 +80,7 @@ class Cluster:
         """Wait for a worker, then call the function on every worker and raise what it raises."""
         self._wait_for_workers()
         call = cloudpickle.dumps(lambda _: function())
-        answers = self._client.run(self._entry, call, pickle.dumps(None), on_error="return")
+        answers = self._client.run(*worker.task(call, pickle.dumps(None)), on_error="return")
         for answer in answers.values():
             if not isinstance(answer, OSError):  # a worker that has just left fails no check
                 _unpack(answer)
@@ -103,7 +107,7 @@ class Cluster:
         def submit(task: _Task) -> None:
             key = f"{name}-{task.position}-{task.attempt}"
             item = cloudpickle.dumps(task.item)
-            future = self._client.submit(self._entry, call, item, key=key, priority=-task.position)
+            future = self._client.submit(*worker.task(call, item), key=key, priority=-task.position)
             running[future] = task
             future.add_done_callback(finished.put)
 
@@ -162,7 +166,7 @@ class Cluster:
 
     def _wait_for_workers(self) -> None:
         deadline = time.monotonic() + self._wait
-        announced = self._local is not None
+        demand = None
         while not self.threads:
             if self._local and (self._local.keep_failing or time.monotonic() > deadline):
                 raise QmfdistError("the local workers do not start; any errors of theirs are above")
@@ -171,9 +175,10 @@ class Cluster:
                     f"no worker joined the scheduler at {self._client.scheduler.address} within "  # type: ignore[union-attr]
                     f"{self._wait:g} s; start one with `dask worker`, or raise --wait"
                 )
-            if not announced:
+            if demand is None and not self._local:
                 log.warning("The scheduler has no worker. Waiting up to %g s for one.", self._wait)
-                announced = True
+                # An adaptive cluster starts a worker only for a task. This one ends with its future.
+                demand = self._client.submit(bool, key=f"qmfdist-waiting-{uuid.uuid4().hex}")
             time.sleep(0.02 if self._local else 0.2)
 
 
@@ -214,11 +219,25 @@ def connect(settings: ClusterSettings, head_start: HeadStart | None = None) -> I
 
 
 def _dial(address: str, wait: float) -> Client:
-    try:
-        return Client(address, timeout=min(max(wait, 1), 30), set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        hint = " Dask's configuration must name the TLS files." if address.startswith("tls") else ""
-        raise QmfdistError(f"cannot connect to the Dask scheduler at {address}: {error}{hint}") from error
+    """A scheduler may start, and its name may come into being, after the job."""
+    deadline, announced = time.monotonic() + wait, False
+    while True:
+        seconds = min(max(deadline - time.monotonic(), 1), _DIAL_SECONDS)
+        try:
+            return Client(address, timeout=seconds, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            problem = f"cannot connect to the Dask scheduler at {address}"
+            if not isinstance(error, OSError) or isinstance(error, _WRONG_SETTINGS):
+                hint = " Dask's configuration must name the TLS files." if address.startswith("tls") else ""
+                raise QmfdistError(f"{problem}: {error}{hint}") from error
+            cause = error.__cause__ or error
+            if time.monotonic() >= deadline:
+                advice = "check the address and the TLS settings, or raise --wait"
+                raise QmfdistError(f"{problem} within {wait:g} s ({cause}); {advice}") from error
+            if not announced:
+                log.warning("No scheduler answers at %s (%s). Waiting up to %g s.", address, cause, wait)
+                announced = True
+        time.sleep(0.5)
 
 
 @contextmanager
@@ -267,6 +286,7 @@ def serve(address: str, scratch: str) -> None:
         {
             "distributed.comm.require-encryption": False,
             "distributed.worker.profile.enabled": False,
+            "distributed.worker.use-file-locking": False,  # the folder is ours, and may have no locks
             "distributed.worker.http.routes": [],
             "distributed.admin.tick.interval": "1s",
             "distributed.admin.system-monitor.interval": "5s",

@@ -20,7 +20,7 @@ class ClusterSettings:
     scheduler: str | None = None
     client: "Client | None" = None
     wait: float = WAIT
-    """How many seconds the cluster may have no worker."""
+    """How many seconds the scheduler may take to start, and the cluster may have no worker."""
 
     def __post_init__(self) -> None:
         if sum(choice is not None for choice in (self.workers, self.scheduler, self.client)) > 1:

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import sys
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -15,34 +16,38 @@ PROTOCOL = 1
 """Rises whenever the driver and the workers of two releases could misunderstand each other."""
 
 
-def entry_point() -> Callable[[bytes, bytes], bytes | str]:
-    """The function that Dask runs. It returns a pickled result, or its reason to refuse.
+_CHECKED_CALL = """
+import importlib, socket, sys
 
-    It is a closure over plain values, so it is pickled whole: the scheduler needs no qmfdist, and a
-    worker without one can say so.
+def call(expected_python, expected_release, function, item):
+    where = f"a worker on {socket.gethostname()} ({sys.executable})"
+    python = "{}.{}".format(*sys.version_info)
+    if python != expected_python:
+        advice = "use the same version on both"
+        return f"{where} runs Python {python}, and the driver Python {expected_python}; {advice}"
+    try:
+        module = importlib.import_module("qmfdist.cluster.worker")
+    except ImportError as error:
+        return f"{where} cannot import qmfdist ({error}); install the driver's release on every worker"
+    release = f"{module.FORMAT_VERSION}.{module.PROTOCOL}"
+    if release != expected_release:
+        return (
+            f"{where} has a qmfdist with format version {release}, and the driver has "
+            f"{expected_release}; install the same release on both"
+        )
+    return module.run(function, item)
+"""
+
+
+def task(function: object, item: bytes) -> tuple[Callable[..., bytes | str], str, dict[str, object]]:
+    """What Dask runs, and its arguments. That gives a pickled result, or a worker's reason to refuse.
+
+    The check travels as text. A function would travel either by name, and then the scheduler would need
+    qmfdist, or as bytecode, which crashes another version of Python before it can say so.
     """
-    expected = (FORMAT_VERSION, PROTOCOL)
-
-    def qmfdist_task(function: bytes, item: bytes) -> bytes | str:
-        import importlib
-        import socket
-        import sys
-
-        where = f"a worker on {socket.gethostname()} ({sys.executable})"
-        try:
-            module = importlib.import_module("qmfdist.cluster.worker")
-        except ImportError as error:
-            return f"{where} cannot import qmfdist ({error}); install the driver's release on every worker"
-        found = (module.FORMAT_VERSION, module.PROTOCOL)
-        if found != expected:
-            return (
-                f"{where} has a qmfdist with format version {found[0]}.{found[1]}, and the driver has "
-                f"{expected[0]}.{expected[1]}; install the same release on both"
-            )
-        result: bytes = module.run(function, item)
-        return result
-
-    return qmfdist_task
+    python, release = "{}.{}".format(*sys.version_info), f"{FORMAT_VERSION}.{PROTOCOL}"
+    expression = f"exec(source, scope := {{}}) or scope['call']({python!r}, {release!r}, function, item)"
+    return eval, expression, {"source": _CHECKED_CALL, "function": function, "item": item}
 
 
 def run(function: bytes, item: bytes) -> bytes:

@@ -1,11 +1,19 @@
 import itertools
 import os
+import subprocess
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
-from services import free_port, shared_client
+from distributed import Client, LocalCluster
+from services import TOOLS, free_port, lacking, shared_client, wait_until
+from stores import make_store, write_photos
 
 from qmfdist import QmfdistError, UsageError
+from qmfdist.cluster import client as client_module
 from qmfdist.cluster.client import connect
 from qmfdist.cluster.settings import ClusterSettings
 
@@ -61,3 +69,71 @@ def test_wrong_ways_to_connect():
         connect(ClusterSettings(scheduler=address, wait=1)),
     ):
         pass
+
+
+@pytest.fixture
+def dask_command(tmp_path):
+    """Start `dask scheduler` or `dask worker`, on loopback, until the test ends."""
+
+    def start(python, *arguments):
+        where = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        process = subprocess.Popen([python, "-m", "dask", *arguments, *where], cwd=tmp_path)
+        stack.callback(process.wait)
+        stack.callback(process.kill)
+        return process
+
+    with ExitStack() as stack:
+        yield start
+
+
+def test_a_scheduler_that_starts_late_is_waited_for(dask_command, monkeypatch, caplog):
+    monkeypatch.setattr(client_module, "_DIAL_SECONDS", 1)
+    port = free_port()
+
+    def start_late():
+        wait_until(lambda: "No scheduler answers" in caplog.text)
+        dask_command(sys.executable, "scheduler", "--port", str(port))
+        dask_command(sys.executable, "worker", f"tcp://127.0.0.1:{port}", "--no-nanny")
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(start_late)
+        with connect(ClusterSettings(scheduler=f"tcp://127.0.0.1:{port}")) as cluster:
+            assert list(cluster.map(abs, [-1, -2])) == [1, 2]
+
+
+def test_an_adaptive_cluster_starts_a_worker_whenever_the_job_needs_one(tmp_path):
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, host="127.0.0.1", **quiet) as adaptive,
+        Client(adaptive, set_as_default=False) as client,
+    ):
+        adaptive.adapt(minimum=0, maximum=1, interval="100ms", wait_count=5)
+
+        def idle_until_it_has_none(stage, done, *_):
+            if stage == "compressing" and not done:
+                wait_until(lambda: not client.nthreads())
+
+        src = write_photos(tmp_path / "in", 6)
+        assert make_store(src, tmp_path / "out", client=client, progress=idle_until_it_has_none).images == 6
+
+
+@pytest.mark.filterwarnings("ignore:Mismatched versions")
+def test_another_python_may_be_the_scheduler_and_is_refused_as_a_worker(dask_command):
+    other = TOOLS / "newest/bin/python"
+    if Path(sys.prefix).resolve().parent == (TOOLS / "newest").resolve().parent:
+        pytest.skip("the development environment runs this, with this one as the other")
+    if not other.exists():
+        lacking("a second version of Python")
+    address = f"tcp://127.0.0.1:{(port := free_port())}"
+    dask_command(other, "scheduler", "--port", str(port))
+    ours = dask_command(sys.executable, "worker", address, "--no-nanny")
+    refusal = rf"runs Python 3\.\d+, and the driver Python 3\.{sys.version_info.minor}; use the same"
+    with connect(ClusterSettings(scheduler=address)) as cluster:
+        assert list(cluster.map(lambda n: n + 1, [1])) == [2]
+        ours.kill()
+        late = dask_command(other, "worker", address, "--no-nanny")
+        with pytest.raises(QmfdistError, match=refusal):
+            list(cluster.map(lambda n: n + 1, [1]))
+    with pytest.raises(QmfdistError, match=refusal), connect(ClusterSettings(scheduler=address)):
+        pass
+    assert late.poll() is None
