@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -12,7 +13,7 @@ from qmfdist.codecs import CODEC_NAMES, DEFAULT_CODEC
 
 from . import groups
 from . import options as shared
-from .audit import Csv, Report, print_audit
+from .audit import Csv, print_audit
 from .output import (
     ExitCode,
     format_bytes,
@@ -54,6 +55,12 @@ _MaxDrop = Annotated[
     Option("--max-drop", metavar="POINTS", help="Tune the quality to cost at most this much top-1 accuracy."),
 ]
 _Audit = Annotated[bool, Option("--audit", help="Audit the finished store with a classifier.")]
+_Report = Annotated[
+    Path | None,
+    Option(
+        "--report", metavar="FILE.html", help="Write a page: of the dataset for --dry-run, or of --audit."
+    ),
+]
 _Limit = Annotated[int | None, Option("--limit", metavar="N", help="Tune and audit on a sample of N images.")]
 
 
@@ -79,7 +86,7 @@ def compress(
     image_timeout: _ImageTimeout = 60,
     max_drop: _MaxDrop = None,
     audit: _Audit = False,
-    report: Report = None,
+    report: _Report = None,
     csv: Csv = None,
     limit: _Limit = None,
     model: groups.Model,
@@ -105,6 +112,8 @@ def compress(
         if summary.audit:
             print()
             print_audit(summary.audit)
+    if report and dry_run:
+        print_note(f"Wrote {report}")
     for note in summary.notes:
         print_note(note)
     for result in filter(None, (summary.tune, summary.audit)):

@@ -5,12 +5,14 @@ from __future__ import annotations
 from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from qmfdist.cluster.settings import ClusterSettings
+from qmfdist.storage.outputs import check_writable
 
 from . import options as shared
 from .classifier import RestoreWeights
@@ -24,13 +26,26 @@ if TYPE_CHECKING:
 
 
 def info(
-    store: shared.Store, storage_option: shared.StorageOptions = None, as_json: shared.Json = False
+    store: shared.Store,
+    report: Annotated[
+        Path | None,
+        Option("--report", metavar="FILE.html", help="Write a page of samples with their labels and fields."),
+    ] = None,
+    storage_option: shared.StorageOptions = None,
+    as_json: shared.Json = False,
 ) -> None:
     """Describe a store, and list the images that it skipped."""
     from qmfdist.jobs.compress.summary import describe
     from qmfdist.store.reader import open_store
 
-    facts = describe(open_store(store, shared.storage_options(storage_option)))
+    check_writable(report)
+    dataset = open_store(store, shared.storage_options(storage_option))
+    facts = describe(dataset)
+    if report:
+        from qmfdist.overview.of_store import write_store_page
+
+        write_store_page(dataset, report)
+        print_note(f"Wrote {report}")
     if as_json:
         print_json(facts)
         return

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from qmfdist.cluster.settings import WAIT, ClusterSettings
@@ -53,12 +54,17 @@ def compress(
 
     `max_drop` first tunes the quality to an accuracy budget, and `audit` audits the finished store. They
     take `model`, `preprocess`, `device`, `precision`, `trust_code`, `limit` and `seed`; an audit also takes
-    `report` and `csv`. Any other keyword is an option of the codec.
+    `report` and `csv`. With `dry_run`, `report` is a page that shows the dataset. Any other keyword is an
+    option of the codec.
     """
     request = compress_request(src, max_drop, audit, keywords)
     options, tuning = request.options, None
     if request.audit:  # what would stop the audit stops the command now, not after hours of compressing
         _require(request.audit.classifier, options.cluster)
+    if request.page:
+        from qmfdist.overview.of_dry_run import write_dry_run_page
+
+        options = replace(options, on_dry_run=partial(write_dry_run_page, request.page))
     if request.tuning:
         options, tuning = _tuned(store, replace(options, budget=request.budget), request.tuning)
     summary = replace(run_compress(store, options), tune=tuning)

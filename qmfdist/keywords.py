@@ -16,8 +16,9 @@ from qmfdist.models.classifier import classifier_spec
 from qmfdist.retention.settings import AuditSettings, TuneSettings
 from qmfdist.sources import Geometry, Source
 from qmfdist.sources.reading import Reading
+from qmfdist.storage.outputs import check_writable
 
-_NOT_KEYWORDS = {"source", "geometry", "cluster", "budget"}
+_NOT_KEYWORDS = {"source", "geometry", "cluster", "budget", "on_dry_run"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Request:
     audit: AuditSettings | None
     budget: dict[str, Any] | None
     """What a store records of the tuning. A model given as an object has no name to record."""
+    page: str | os.PathLike[str] | None = None
+    """Where a dry run shows the dataset."""
 
 
 def compress_request(src: Any, max_drop: float | None, audit: bool, keywords: Mapping[str, Any]) -> Request:
@@ -49,11 +52,15 @@ def compress_request(src: Any, max_drop: float | None, audit: bool, keywords: Ma
     codec = CodecSettings(name, {**codec_options, **rest}, **rate)  # what no one took is the codec's
     options = Options(source=source, codec=codec, geometry=geometry, cluster=cluster, **run)
 
+    page = outputs.pop("report", None) if options.dry_run else None
+    check_writable(page)
     if not audit:
+        if "report" in outputs:
+            raise UsageError("--report needs --audit or --dry-run; `qmfdist info --report` shows a store")
         _refuse(outputs, "--audit")
         if max_drop is None:
             _refuse(model | sample, "--audit or --max-drop")
-            return Request(options, None, None, None)
+            return Request(options, None, None, None, page)
     classifier = classifier_spec(**model)
     tuning = auditing = budget = None
     if audit:
@@ -68,7 +75,7 @@ def compress_request(src: Any, max_drop: float | None, audit: bool, keywords: Ma
         tuning = TuneSettings(classifier=classifier, max_drop=max_drop, **sample)
         if all(isinstance(value, str | int | os.PathLike) for value in (model | sample).values()):
             budget = {"max_drop": max_drop} | {key: str(value) for key, value in (model | sample).items()}
-    return Request(options, tuning, auditing, budget)
+    return Request(options, tuning, auditing, budget, page)
 
 
 def _refuse(given: Mapping[str, Any], needs: str) -> None:

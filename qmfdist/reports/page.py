@@ -1,20 +1,24 @@
 """Self-contained HTML pages: no script, nothing fetched, and every value escaped."""
 
+from __future__ import annotations
+
 import base64
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib.metadata import version
 from os import PathLike
+from typing import TYPE_CHECKING
 
 import jinja2
-import matplotlib
-from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
 from PIL import Image
 
 from qmfdist.codecs.base import Pixels
 from qmfdist.storage.outputs import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 COLOURS = ["#2563eb", "#ea580c", "#059669", "#9333ea", "#dc2626", "#0891b2", "#a16207", "#64748b"]
 
@@ -23,7 +27,6 @@ _STYLE = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.labelcolor": "#334155",
-    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.right": False,
     "axes.spines.top": False,
     "font.size": 10,
@@ -39,7 +42,11 @@ _STYLE = {
 @contextmanager
 def figure(width: float = 5.2, height: float = 3.2) -> Iterator[Figure]:
     """A figure in the pages' style, in inches. Draw on it and call `figure_uri` inside the block."""
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+    import matplotlib
+    from matplotlib.figure import Figure
+    from matplotlib.rcsetup import cycler
+
+    with matplotlib.rc_context(_STYLE | {"axes.prop_cycle": cycler(color=COLOURS)}):  # type: ignore[arg-type]
         yield Figure(figsize=(width, height), layout="constrained")
 
 
@@ -59,6 +66,17 @@ def image_uri(pixels: Pixels) -> str:
 
 def write_page(path: str | PathLike[str], template: str, **values: object) -> None:
     """Fill a template of templates/, which extends page.html, and write it."""
+    with replacing(path) as file:
+        file.write(render(template, **values))
+
+
+def render(template: str, **values: object) -> str:
+    """The HTML of a template: a page, or a part of one."""
+    return _environment().get_template(template).render(**values)
+
+
+@cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qmfdist.reports"),
         autoescape=True,
@@ -66,8 +84,8 @@ def write_page(path: str | PathLike[str], template: str, **values: object) -> No
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    with replacing(path) as file:
-        file.write(environment.get_template(template).render(version=version("qmfdist"), **values))
+    environment.globals["version"] = version("qmfdist")
+    return environment
 
 
 def _data_uri(kind: str, data: bytes) -> str:

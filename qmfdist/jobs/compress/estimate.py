@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from qmfdist.errors import QmfdistError
 from qmfdist.jobs import sampling
@@ -23,25 +23,38 @@ _TABLE_BYTES = 16
 """About what a shard's compressed table takes for an image with its name."""
 
 
+class DryRun(NamedTuple):
+    """What `Options.on_dry_run` gets, while the cluster and the listing are still there."""
+
+    job: Job
+    listing: Listing
+    items: Sequence[Item]
+    packer: Packer
+    skipped: dict[str, str]
+    """The sampled images that cannot be stored, with the causes."""
+    summary: Summary
+
+
 def estimate(job: Job, listing: Listing, items: Sequence[Item], encoder: Encoder) -> Summary:
     """The figures of `items`, which are the listing or what an append would add of it."""
     sums: Counter[str] = Counter()
     remarks: Counter[str] = Counter()
     sample = sampling.sample(items, _SAMPLE)
+    placements = "placements" in understanding.plan_of(listing)
+    packer = Packer(encoder, tuple(job.settings.keep_exact), placements, job.source.reading.format1)
+    skipped: dict[str, str] = {}
     if sample:
         job.options.report("encoding a sample")
-        placements = "placements" in understanding.plan_of(listing)
-        packer = Packer(encoder, tuple(job.settings.keep_exact), placements, job.source.reading.format1)
-        causes = []
-        for more, seen, cause in job.cluster.map(
+        for more, seen, causes in job.cluster.map(
             partial(_measure, job.images, packer), sampling.tasks(sample)
         ):
             sums.update(more)
             remarks.update(seen)
-            causes += [cause] if cause else []
+            skipped |= causes
         if not sums["images"]:
+            name, cause = next(iter(skipped.items()))
             raise QmfdistError(
-                f"none of {len(sample):,} sampled images can be read; the first is {causes[0]}"
+                f"none of {len(sample):,} sampled images can be read; the first is {name}: {cause}"
             )
     scale = len(items) / max(len(sample), 1)
     bpp = 8 * sums["bytes"] / max(sums["pixels"], 1)
@@ -53,7 +66,7 @@ def estimate(job: Job, listing: Listing, items: Sequence[Item], encoder: Encoder
         "remarks": {remark: round(count * scale) for remark, count in remarks.items()},
     }
     attached = understanding.plan_of(listing).get("attachments", ())
-    return Summary(
+    summary = Summary(
         store=str(job.files),
         images=len(items),
         bpp=encoder.rate.bpp if sample and job.settings.bpp else bpp,  # that comes from a larger sample
@@ -71,12 +84,15 @@ def estimate(job: Job, listing: Listing, items: Sequence[Item], encoder: Encoder
         dry_run=True,
         **facts,
     )
+    if job.options.on_dry_run:
+        job.options.on_dry_run(DryRun(job, listing, items, packer, skipped, summary))
+    return summary
 
 
 def _measure(
     images: Images, packer: Packer, items: Sequence[Item]
-) -> tuple[dict[str, int], Counter[str], str | None]:
-    """The sums over some items, their remarks, and why the first that cannot be stored cannot."""
+) -> tuple[dict[str, int], Counter[str], dict[str, str]]:
+    """The sums over some items, their remarks, and the cause of each that cannot be stored."""
     images.prepare(packer, whole=True)
     start = time.perf_counter()
     results = [result for _, result in images.apply_whole(packer, items)]
@@ -88,7 +104,7 @@ def _measure(
         "field_bytes": len(pack_fields([each.values for each in stored])[1]),
         "microseconds": round(1e6 * (time.perf_counter() - start)),
     }
-    causes = (
-        f"{item.name}: {bad}" for item, bad in zip(items, results, strict=True) if isinstance(bad, BadImage)
-    )
-    return sums, Counter(remark for each in stored for remark in each.remarks), next(causes, None)
+    causes = {
+        item.name: str(bad) for item, bad in zip(items, results, strict=True) if isinstance(bad, BadImage)
+    }
+    return sums, Counter(remark for each in stored for remark in each.remarks), causes

@@ -25,6 +25,8 @@ class Options:
     cluster: ClusterSettings
     budget: dict[str, Any] | None = None
     """What the codec's quality was tuned for."""
+    on_dry_run: Callable[[Any], None] | None = None
+    """It is called with an `estimate.DryRun`."""
 
     keep_exact: str | Sequence[str] = ()
     shard_size: int | None = None

@@ -16,7 +16,7 @@ from qmfdist.sources.pixels.opening import has_more_frames, reading
 from qmfdist.sources.pixels.placement import Placement, Size, turned_size
 from qmfdist.sources.pixels.writing import written
 
-__all__ = ["Looks", "follow", "inspect", "is_raster", "mask_array"]
+__all__ = ["Looks", "follow", "inspect", "is_raster", "laid_on", "mask_array"]
 
 _NPY = b"\x93NUMPY"
 _LEAST_SIDE = 16
@@ -33,6 +33,12 @@ def mask_array(data: bytes) -> Values:
 def is_raster(data: bytes, placement: Placement) -> bool:
     """Whether the file covers the image, at its size or another. Raises BadImage if it cannot be read."""
     return _aligned(_read(data, _limit(placement)), placement) is not None
+
+
+def laid_on(data: bytes, placement: Placement) -> Values | None:
+    """The file's value at each pixel of the placed image, with bands last. None if it has another shape."""
+    aligned = _aligned(_read(data, _limit(placement)), placement)
+    return None if aligned is None else _resampled(aligned[0], placement)
 
 
 def follow(data: bytes, placement: Placement) -> bytes:
