@@ -113,11 +113,13 @@ def test_the_trellis_finds_the_cheapest_of_all_paths(seed):
 
 @numba.njit
 def read_all(derived, tables, data):
-    cursor, values = ans.start_tile(data, 0), np.empty_like(tables)
+    cursor, values = np.empty(5, np.int64), np.empty_like(tables)
+    ans.start_tile(data, 0, cursor)
     for n, table in enumerate(tables):
-        value, sign, cursor, _ = ans.read(derived[0], STATES * table, data, cursor, ans.peek(data, cursor[0]))
-        values[n] = 2 * value + sign
-    return values, cursor
+        at = ans.bits_at(data, cursor[0])
+        values[n], _, (cursor[0], _) = ans.read(derived[0], STATES * table, data, cursor, 0, at)
+        ans.next_turn(cursor)
+    return values, (cursor[0], cursor[1], cursor[2], cursor[3], cursor[4])
 
 
 @given(

@@ -27,14 +27,12 @@ PADDING = 10 * 64 * MAX_TOKEN_BYTES + 16
 """The reader needs this many bytes after the last one; see `within`."""
 ODD = STATES
 """The slots of a table for odd phases lie this far after those for even ones."""
-FROZEN = 16
-"""From this far into the table of phases, each leads to the first: for numbers that have no trellis."""
 _ESCAPE = 128
 _MAX_PREFIX = 14
 MAX_VALUE = (1 << 14) - 1
 
-Cursor = tuple[int, int, int, int, int]
-"""A position in bits, and the states in the order of their turns."""
+Bits = tuple[int, int]
+"""A position in bits, and the bits that `peek` gave there. One `peek` serves four values."""
 
 WRITER = np.dtype(
     [
@@ -61,7 +59,8 @@ def _deal(frequencies: Array) -> tuple[Array, Array, Array]:
 
 
 def reader_slots(frequencies: Array) -> Array:
-    """For each table and state: the bits of the next state, those with the sign, the value, the next base.
+    """For each table and state, the bytes of one word: the bits of the next state, those with the sign,
+    the next state's base, and the value.
 
     The value is the number, or in the tables of levels the level. An escape has _ESCAPE + its symbol.
     """
@@ -72,16 +71,17 @@ def reader_slots(frequencies: Array) -> Array:
     signed = (values > 0) & ((tables < RANK_TABLES) | ((tables >= FIRST_TABLES) & (tables < GRADE_TABLES)))
     escaped = symbols == _escapes(frequencies)[:, None]
     values, signed = np.where(escaped, _ESCAPE + symbols, values), signed & ~escaped
-    fields = np.dstack([width, width + signed, values, (counts << width) - STATES])
-    return np.take_along_axis(fields, order[..., None], 1).reshape(-1, 4)
+    words = width | width + signed << 8 | (counts << width) - STATES << 16 | values << 24
+    return np.take_along_axis(words, order, 1).ravel()
 
 
 def phase_codes() -> Array:
-    """The next phase's code, at a phase's code + its level modulo 4. An odd phase's code has the bit ODD."""
-    codes = np.array([(phase & 1) * ODD + 2 * (phase & 6) for phase in range(8)])
-    following = np.zeros(2 * ODD, np.int64)
+    """The next phase's code, at a phase's code + a level under _ESCAPE. An odd phase's has the bit ODD."""
+    codes = np.array([(phase & 1) * ODD + (phase & 2) * 64 + (phase & 4) * 128 for phase in range(8)])
+    following = np.zeros(8 * _ESCAPE, np.int64)
     for code, (after_even, after_odd) in zip(codes, NEXT_PHASE, strict=True):
-        following[code : code + 4] = codes[[after_even, after_odd, after_odd, after_even]]
+        cycle = codes[[after_even, after_odd, after_odd, after_even]]
+        following[code : code + _ESCAPE] = np.resize(cycle, _ESCAPE)
     return following
 
 
@@ -121,30 +121,46 @@ def within(data: Array, position: int) -> int:
 
 
 @part
-def start_tile(data: Array, start: int) -> Cursor:
-    """Skip the marker bit of the tile that starts at this byte, and read its states."""
+def start_tile(data: Array, start: int, cursor: Array) -> None:
+    """Skip the marker bit of the tile that starts at this byte, and read its states.
+
+    A cursor holds a position in bits, and then the states in the order of their turns.
+    """
     position = within(data, 8 * start)
     position += lowest_bit(peek(data, position) | 128) + 1
     states = peek(data, position)
-    return position + 4 * STATE_BITS, states & 255, states >> 8 & 255, states >> 16 & 255, states >> 24 & 255
+    cursor[0] = position + 4 * STATE_BITS
+    for turn in range(4):
+        cursor[1 + turn] = states >> STATE_BITS * turn & STATES - 1
 
 
 @part
-def read(model: Record, slots: int, data: Array, cursor: Cursor, ahead: int) -> tuple[int, int, Cursor, int]:
-    """The next value from the table whose slots start there, and the bit that is its sign if it has one.
+def bits_at(data: Array, position: int) -> Bits:
+    return position, peek(data, position)
 
-    `ahead` holds the bits at the cursor, and comes back moved on. One `peek` serves four values.
+
+@part
+def read(model: Record, slots: int, data: Array, cursor: Array, turn: int, at: Bits) -> tuple[int, int, Bits]:
+    """From the table whose slots start there: 2·value + sign, and a small number with the value's last bits.
+
+    The sign means nothing where the value has none. The state is kept in the cursor, since the compiler
+    runs out of registers for it.
     """
-    position, state, second, third, fourth = cursor
-    slot = np.uint64(slots + state)
-    width, used, value = wide(model.slots[slot, 0]), wide(model.slots[slot, 1]), wide(model.slots[slot, 2])
-    state = wide(model.slots[slot, 3]) + (ahead & ~(-1 << width))
-    sign, ahead, position = ahead >> width & 1, ahead >> used, position + used
+    position, ahead = at
+    place = slots | cursor[1 + turn]
+    slot = wide(model.slots[np.uint64(place)])  # one load and some shifts take less time than four loads
+    used, value = slot >> 8 & 255, slot >> 24
+    cursor[1 + turn] = (slot >> 16 & 255) + (ahead & ~(-1 << (slot & 255)))
+    position += used
     if rarely(value >= _ESCAPE):
-        value, sign, used = _read_escaped(slots >> STATE_BITS, value - _ESCAPE, peek(data, position))
-        position += used
-        ahead = peek(data, position)
-    return value, sign, (position, second, third, fourth, state), ahead
+        value, sign, used = _read_escaped(place >> STATE_BITS, value - _ESCAPE, peek(data, position))
+        return 2 * value + sign, value & 3, bits_at(data, position + used)
+    return 2 * value + (ahead >> (slot & 63) & 1), value, (position, ahead >> used)
+
+
+@part
+def next_turn(cursor: Array) -> None:
+    cursor[1], cursor[2], cursor[3], cursor[4] = cursor[2], cursor[3], cursor[4], cursor[1]
 
 
 @part

@@ -225,7 +225,7 @@ def _start_tiles(data: Array, start: int, window: _Window, luma_row: int, tiles:
         if number >= first:
             tile = tiles[number - first]
             context.forget(tile)
-            parsing.pause(tile, ans.start_tile(data, begin))
+            ans.start_tile(data, begin, tile.cursor)
             tile.cursor[5] = 8 * end
     return end <= size
 

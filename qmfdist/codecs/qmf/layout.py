@@ -72,9 +72,9 @@ MODEL = np.dtype(
 DERIVED = np.dtype(
     [
         ("taps", "i2", (5, 2, 8, 2, 64)),  # see `synthesis`
-        ("slots", "u1", (TABLES * STATES, 4)),  # see `ans.reader_slots`
-        ("tables", "u2", (FAMILIES * EXPECTATIONS,)),
-        ("phases", "u2", (2 * STATES,)),  # see `ans.phase_codes`
+        ("slots", "u4", (TABLES * STATES,)),  # see `ans.reader_slots`
+        ("tables", "u4", (FAMILIES * EXPECTATIONS,)),  # where the slots of a context's table start
+        ("phases", "u2", (4 * STATES,)),  # see `ans.phase_codes`
         ("noise", "i2", (NOISE + LANES,)),
         ("places", "u2", (BOOKS * RECIPES * TERMS,)),  # where each term lies in a tile's tracks
         ("weights", "i2", (BOOKS * RECIPES * (TERMS + 2),)),

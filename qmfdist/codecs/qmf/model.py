@@ -46,7 +46,7 @@ class Model:
         self.derived = blank(DERIVED)
         self.derived["taps"] = synthesis.tap_tables(self["wave"])
         self.derived["slots"] = ans.reader_slots(frequencies)
-        self.derived["tables"] = _tables(self["thresholds"])
+        self.derived["tables"] = _tables(self["thresholds"]) * STATES
         self.derived["phases"] = ans.phase_codes()
         self.derived["noise"] = _noise()
         self.derived["places"] = _places(self["terms"])

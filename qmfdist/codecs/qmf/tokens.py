@@ -6,13 +6,22 @@ from qmfdist.codecs.jit import part, routine
 from qmfdist.codecs.qmf import ans, context
 from qmfdist.codecs.qmf import steps as grading
 from qmfdist.codecs.qmf.context import Row
-from qmfdist.codecs.qmf.layout import EVEN_RANKS, GRADE_TABLES, STAGE_COUNT, STAGES, TILE_SIDE, Array, Record
+from qmfdist.codecs.qmf.layout import (
+    EVEN_RANKS,
+    GRADE_TABLES,
+    STAGE_COUNT,
+    STAGES,
+    STATE_BITS,
+    TILE_SIDE,
+    Array,
+    Record,
+)
 from qmfdist.codecs.simd import splat, store, wide
 
 
 @part
 def table_at(model: Record, tile: Record, recipe: int, x: int) -> int:
-    return wide(model.tables[np.uint16(tile.contexts[np.uint64(recipe * TILE_SIDE + x)])])
+    return wide(model.tables[np.uint16(tile.contexts[np.uint64(recipe * TILE_SIDE + x)])]) >> STATE_BITS
 
 
 @part
@@ -55,7 +64,7 @@ def add_levels(model: Record, tile: Record, row: Row, top: int, tokens: Array) -
             place = wide(tile.queue[np.uint64(n)])
             k, x = place >> 6, place & TILE_SIDE - 1
             coded, phase = wide(tile.coded[np.uint64(place)]), wide(tile.phases[np.uint64(x)])
-            level, table = coded >> 1, table_at(model, tile, k, x) + (phase >= ans.ODD)
+            level, table = coded >> 1, table_at(model, tile, k, x) + (phase & ans.ODD > 0)
             number = (level + 1 >> 1) - (tile.ranks[np.uint64(x)] == k)  # the last level is never zero
             tokens[np.uint64(count)] = ans.token(table, number, int(level > 0), coded & 1)
             tile.phases[np.uint64(x)] = model.phases[np.uint64(phase + (level & 3))]
