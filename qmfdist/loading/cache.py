@@ -84,19 +84,21 @@ class CachedStore(Dataset):
         return self._store[index]
 
     def fetch(self, shard: int, keep: Collection[int]) -> None:
-        """Copy what is not there of a shard and its fields, at the cost of the oldest not in `keep`."""
+        """Copy what is not there of a shard and its fields, at the cost of the oldest not in `keep`.
+
+        `keep` may change meanwhile. What it holds when the download ends counts.
+        """
         if self._folder is None:
             _advise(f"{self.files.root.url}/{shard_key(shard)}")
             return
-        kept = {self._path(each, field) for each in keep for field in (None, *self._suffixes)}
         with taking_turns(self._folder / f".lock-{shard % _DOWNLOAD_LOCKS}"):
             if not os.path.exists(self._path(shard)):
-                self._save(self._path(shard), self._store.shard_bytes(shard), kept)
+                self._save(self._path(shard), self._store.shard_bytes(shard), keep)
             for name in self._suffixes:
                 blocks = self._store_blocks(shard, name)
                 if blocks and not os.path.exists(path := self._path(shard, name)):
                     run = Block(blocks[0].start, blocks[-1].end, 0)
-                    self._save(path, super()._read_block(shard, name, run), kept)
+                    self._save(path, super()._read_block(shard, name, run), keep)
 
     def _store_blocks(self, shard: int, name: str) -> list[Block]:
         try:
@@ -105,7 +107,7 @@ class CachedStore(Dataset):
             table = self._store.table(shard)
         return table.directory.blocks.get(name, [])
 
-    def _save(self, path: str, data: bytes, keep: set[str]) -> None:
+    def _save(self, path: str, data: bytes, keep: Collection[int]) -> None:
         assert self._folder
         with taking_turns(self._folder / ".lock"):
             partial = self._folder / f".partial-{uuid.uuid4().hex}"
@@ -118,7 +120,8 @@ class CachedStore(Dataset):
                 advice = "lower cache_bytes, or choose another cache_dir"
                 raise QmfdistError(f"cannot cache shards in {self._folder}: {error}; {advice}") from error
 
-    def _make_room(self, size: int, keep: set[str]) -> bool:
+    def _make_room(self, size: int, keep: Collection[int]) -> bool:
+        kept = {self._path(each, field) for each in tuple(keep) for field in (None, *self._suffixes)}
         held = {}
         for entry in os.scandir(self._folder):
             with suppress(FileNotFoundError):
@@ -127,7 +130,7 @@ class CachedStore(Dataset):
                 elif entry.name.startswith(".partial") and time.time() - entry.stat().st_mtime > PATIENCE:
                     os.unlink(entry.path)  # its writer was killed
         excess = size + sum(stat.st_size for stat in held.values()) - self._limit
-        for path in sorted(held.keys() - keep, key=lambda path: held[path].st_mtime_ns):
+        for path in sorted(held.keys() - kept, key=lambda path: held[path].st_mtime_ns):
             if excess <= 0:
                 break
             with suppress(PermissionError):  # Windows keeps a file that is being read

@@ -56,12 +56,9 @@ class Downloads:
             if self._last[shard] >= step:
                 self._room -= self._sizes[shard]
                 self._kept.add(shard)
-                self._held[shard] = self._pool.submit(self._fetch, shard)
+                self._held[shard] = self._pool.submit(self._store.fetch, shard, self._kept)
         due = (self._held[shard] for shard in self._shards(step) if shard in self._held)
         return [download for download in due if self.serves_all or download.done()]
 
     def _shards(self, step: int) -> list[int]:
         return list(np.unique(self._starts.searchsorted(self._batches[step], "right") - 1).tolist())
-
-    def _fetch(self, shard: int) -> None:
-        self._store.fetch(shard, self._kept.copy())
