@@ -72,7 +72,7 @@ def test_a_rate_out_of_range_is_a_warning(run):
         ("encode in.png kept.png --option patch", 2, "KEY=VALUE"),
         ("encode in.png kept.png", 2, "qmf makes no .png file"),
         ("encode kept.png ./kept.png", 2, "it is the input"),
-        ("decode in.png kept.png", 1, "in.png: not a QMF"),
+        ("decode a.jpg.txt kept.png", 1, "a.jpg.txt: not a QMF"),
         ("decode a.jpg out.txt", 2, "image format"),
         ("decode a.jpg kept.png --restore", 2, "not a qmf file"),
         ("factors in.png kept.png --codec jpeg", 2, "qmf-paper and svd"),
