@@ -11,6 +11,8 @@ pip install --no-deps ffcv assertpy fastargs pytorch-pfn-extras terminaltables l
 
 import argparse
 import io
+import itertools
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -34,6 +36,7 @@ from qmfdist.models.defaults import DEFAULT_MODEL
 from qmfdist.sources import Geometry, load_image
 
 SIDE, LONGEST, BATCH, THREADS, CHUNK = 224, 500, 100, 2, 10
+EPOCHS = itertools.count()
 FRAMING = Framing((SIDE, SIDE), "random", True, (0.08, 1.0), (3 / 4, 4 / 3), None)
 
 
@@ -109,13 +112,22 @@ def ffcv_loader(path: Path, photos: list[Pixels]) -> Iterable[Any]:
     return Loader(str(path), BATCH, THREADS, order=OrderOption.RANDOM, drop_last=False, pipelines=steps)
 
 
-def from_store(store: Path, repeats: int) -> Iterator[Pixels]:
+def from_store(store: Path, epochs: int = 1) -> Iterator[Pixels]:
     loader = qmfdist.BatchLoader(
         store, BATCH, size=SIDE, crop="random", flip=True, shuffle=True, threads=THREADS
     )
-    for epoch in range(repeats):
-        loader.set_epoch(epoch)
+    for _ in range(epochs):
+        loader.set_epoch(next(EPOCHS))
         yield from (images for images, _ in loader)
+
+
+def repeated(folder: Path, copy: Path, repeats: int) -> Path:
+    """A folder that holds each photo several times, so that every loader's epoch is equally long."""
+    for path in folder.glob("*/*"):
+        (copy / path.parent.name).mkdir(parents=True, exist_ok=True)
+        for number in range(repeats):
+            shutil.copy(path, copy / path.parent.name / f"{number}-{path.name}")
+    return copy
 
 
 def report_speed(root: Path, photos: list[Pixels], repeats: int, rounds: int) -> None:
@@ -126,7 +138,7 @@ def report_speed(root: Path, photos: list[Pixels], repeats: int, rounds: int) ->
     files = JpegFiles([root / f"{number}.jpg" for number in range(len(photos))] * repeats)
     pillow = DataLoader(files, BATCH, shuffle=True, num_workers=THREADS, persistent_workers=True)
     epochs: dict[str, Callable[[], Iterable[Any]]] = {
-        "BatchLoader": partial(from_store, root / "store", repeats),
+        "BatchLoader": partial(from_store, root / "store"),
         "libjpeg-turbo and OpenCV": partial(turbo, jpegs * repeats),
         "JPEG files, Pillow and a DataLoader": partial(iter, pillow),
     }
@@ -205,12 +217,14 @@ def main() -> None:
     ]
     with tempfile.TemporaryDirectory() as temporary:
         root = Path(temporary)
-        qmfdist.compress(given.folder, root / "store", max_side=LONGEST)
-        report_speed(root, photos, max(given.images // len(photos), 1), given.rounds)
+        repeats = max(given.images // len(photos), 1)
+        qmfdist.compress(repeated(given.folder, root / "photos", repeats), root / "store", max_side=LONGEST)
+        report_speed(root, photos, repeats, given.rounds)
         if given.memory:
-            report_memory(root / "store", -(-len(photos) // BATCH))
+            report_memory(root / "store", -(-len(photos) * repeats // BATCH))
         if given.accuracy:
-            report_accuracy(root / "store")
+            qmfdist.compress(given.folder, root / "once", max_side=LONGEST)
+            report_accuracy(root / "once")
 
 
 if __name__ == "__main__":

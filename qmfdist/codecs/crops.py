@@ -1,13 +1,14 @@
 """A box of a picture at a given size, for the least work that its codec allows."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from qmfdist.codecs.base import Pixels, Region
 from qmfdist.codecs.qmf import header
-from qmfdist.codecs.qmf.cropping import decode_scaled
+from qmfdist.codecs.qmf.cropping import scaled_decoding
 from qmfdist.codecs.registry import QMF_MAGIC
 from qmfdist.codecs.scaling import SLACK, Box, scale_box
 
@@ -26,14 +27,14 @@ def has_regions(data: bytes) -> bool:
     return data[:1] == bytes([QMF_MAGIC]) and header.version_of(data) > 1
 
 
-def decode_crop(
+def crop_decoding(
     data: bytes, model: bytes | None, size: tuple[int, int], crop: Crop, planar: bool, out: Pixels
-) -> None:
-    """For a bitstream that `has_regions`, whose height and width are `size`."""
+) -> Callable[[], None]:
+    """The call that fills `out`, from a bitstream that `has_regions`, whose height and width are `size`."""
     shrinking = min(_steps(crop, planar, out))
     reduce = next((each for each in (4, 2) if shrinking >= each * _LEFT_TO_SCALE), 1)
     region, box = _region(size, crop, reduce, planar, out)
-    decode_scaled(data, model, region, reduce, box, crop.mirror, planar, out)
+    return scaled_decoding(data, model, region, reduce, box, crop.mirror, planar, out)
 
 
 def scale_crop(pixels: Pixels, crop: Crop, planar: bool, out: Pixels) -> None:

@@ -7,7 +7,7 @@ Run it as `python -m qmfdist.jobs.precompile` when building an image, or give it
 import numpy as np
 
 from qmfdist.codecs import decode, get_codec
-from qmfdist.codecs.crops import Crop, decode_crop, scale_crop
+from qmfdist.codecs.crops import Crop, crop_decoding, scale_crop
 from qmfdist.codecs.error import psnr
 
 _COMPILED_CODECS: list[tuple[str, dict[str, int]]] = [
@@ -26,7 +26,7 @@ def precompile() -> None:
             for quality in (10, 100):
                 psnr(pixels, decode(get_codec(name, **options).encode(pixels, quality)))
     crop, out = Crop((0, 0, 40, 40)), np.empty((3, 16, 16), np.uint8)
-    decode_crop(get_codec("qmf").encode(colour, 50), None, (40, 40), crop, True, out)
+    crop_decoding(get_codec("qmf").encode(colour, 50), None, (40, 40), crop, True, out)()
     scale_crop(colour, crop, True, out)
 
 

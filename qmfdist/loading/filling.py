@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qmfdist.codecs.base import Pixels
-from qmfdist.codecs.crops import Crop, decode_crop, has_regions, scale_crop
+from qmfdist.codecs.crops import Crop, crop_decoding, has_regions, scale_crop
 from qmfdist.codecs.jit import kernel
 from qmfdist.errors import DecodeError, UsageError
 from qmfdist.loading.fields import Choice
@@ -21,6 +21,15 @@ IMAGE, CROP = "image", "crop"
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 Allocate = Callable[[tuple[int, ...], type[np.generic]], NDArray[Any]]
+
+
+class Pick(NamedTuple):
+    """A sample that was chosen for a batch."""
+
+    number: int
+    sample: Sample
+    size: tuple[int, int]
+    draws: Sequence[float]
 
 
 def normalisation(given: bool | Sequence[Sequence[float]]) -> NDArray[np.float32] | None:
@@ -62,47 +71,56 @@ class Filler:
             (count if IMAGE in self.names else 0, *shape), np.uint8 if self.affine is None else np.float32
         )
 
-    def fill(
-        self,
-        store: Dataset,
-        index: int,
-        sample: Sample,
-        draws: Sequence[float],
-        images: NDArray[Any],
-        slot: int,
-    ) -> dict[str, Any]:
-        """Write the sample's image, and give its other values."""
-        height, width = size = store.size(index)
-        if self.only_size and self.names_pixels and size != self.framing.size:
-            raise UsageError(
-                f"{sample.name} is {width}×{height}, unlike the first image; give the loader a size"
-            )
-        crop = self.framing.of(height, width, draws)
+    def fill(self, store: Dataset, picks: Sequence[Pick], images: NDArray[Any]) -> list[dict[str, Any]]:
+        """Write the samples' images in turn, and give their other values.
+
+        Each step is done for all samples before the next. A decoding empties the processor's caches, and
+        Python that runs between two of them takes several times as long.
+        """
+        crops = [self._crop(pick) for pick in picks]
         if len(images):
-            pixels = images[slot] if self.affine is None else np.empty(images.shape[1:], np.uint8)
-            self._decode(sample, size, crop, pixels)
+            pixels = images if self.affine is None else np.empty(images.shape, np.uint8)
+            self._decode(store, picks, crops, pixels)
             if self.affine is not None:
-                _normalise(pixels.reshape(-1), self.affine, self.planar, images[slot].reshape(-1))
-        values = (
-            dict(zip(self.others.names, self.others.values(sample, index), strict=True))
-            if self.others
-            else {}
-        )
+                for source, target in zip(pixels, images, strict=True):
+                    _normalise(source.reshape(-1), self.affine, self.planar, target.reshape(-1))
+        return [self._values(pick, crop) for pick, crop in zip(picks, crops, strict=True)]
+
+    def _crop(self, pick: Pick) -> Crop:
+        height, width = pick.size
+        if self.only_size and self.names_pixels and pick.size != self.framing.size:
+            raise UsageError(
+                f"{pick.sample.name} is {width}×{height}, unlike the first image; give the loader a size"
+            )
+        return self.framing.of(height, width, pick.draws)
+
+    def _decode(self, store: Dataset, picks: Sequence[Pick], crops: Sequence[Crop], pixels: Pixels) -> None:
+        decodings = [self._decoding(store, *each) for each in zip(picks, crops, pixels, strict=True)]
+        for pick, decoding in zip(picks, decodings, strict=True):
+            try:
+                decoding()
+            except DecodeError as error:
+                raise DecodeError(f"{pick.sample.name}: {error}") from None
+
+    def _decoding(self, store: Dataset, pick: Pick, crop: Crop, out: Pixels) -> Callable[[], None]:
+        data = pick.sample.encoded
+        try:
+            if has_regions(data):
+                return crop_decoding(data, pick.sample.model, pick.size, crop, self.planar, out)
+        except DecodeError as error:
+            raise DecodeError(f"{pick.sample.name}: {error}") from None
+        return lambda: scale_crop(store.decode(data), crop, self.planar, out)
+
+    def _values(self, pick: Pick, crop: Crop) -> dict[str, Any]:
+        values = {}
+        if self.others:
+            values = dict(zip(self.others.names, self.others.values(pick.sample, pick.number), strict=True))
         for name, value in values.items():
             if isinstance(value, np.ndarray):
-                values[name] = self.framing.follow(value, height, width, crop)
+                values[name] = self.framing.follow(value, *pick.size, crop)
         if CROP in self.names:
             values[CROP] = np.array([*crop.box, crop.mirror], np.float32)
         return values
-
-    def _decode(self, sample: Sample, size: tuple[int, int], crop: Crop, out: Pixels) -> None:
-        try:
-            if has_regions(sample.encoded):
-                decode_crop(sample.encoded, sample.model, size, crop, self.planar, out)
-            else:
-                scale_crop(sample.image, crop, self.planar, out)
-        except DecodeError as error:
-            raise DecodeError(f"{sample.name}: {error}") from None
 
     def collate(self, images: NDArray[Any], rows: Sequence[dict[str, Any]]) -> tuple[Any, ...]:
         return tuple(

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qmfdist.loading.cache import CachedStore
 from qmfdist.loading.downloads import Downloads
-from qmfdist.loading.filling import Allocate, Filler
+from qmfdist.loading.filling import Allocate, Filler, Pick
 from qmfdist.storage.ahead import REQUESTS
 from qmfdist.store.sample import Sample
 
@@ -64,9 +64,8 @@ class Pipeline:
             samples = [partial(self._store.sample, index) for index in indices]
 
         def fill(slots: range) -> list[dict[str, Any]]:
-            return [
-                self._filler.fill(self._store, indices[n], samples[n](), draws[n], images, n) for n in slots
-            ]
+            picks = [Pick(indices[n], samples[n](), self._store.size(indices[n]), draws[n]) for n in slots]
+            return self._filler.fill(self._store, picks, images[slots.start : slots.stop])
 
         slots = range(len(indices))
         return images, [decoders.submit(fill, slots[start : start + _CHUNK]) for start in slots[::_CHUNK]]

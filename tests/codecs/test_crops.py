@@ -8,7 +8,7 @@ from pictures import images, photo
 from PIL import Image
 
 import qmfdist
-from qmfdist.codecs.crops import Crop, decode_crop, scale_crop
+from qmfdist.codecs.crops import Crop, crop_decoding, scale_crop
 from qmfdist.codecs.error import psnr
 
 
@@ -65,7 +65,7 @@ def test_a_crop_of_a_bitstream_is_that_of_its_whole_picture(quality):
 
     @given(crops(400, 500), st.sampled_from([(224, 224), (96, 64), (40, 40)]), st.booleans())
     def check(crop, size, planar):
-        found = filled(lambda *rest: decode_crop(data, None, (400, 500), crop, *rest), size, planar)
+        found = filled(lambda *rest: crop_decoding(data, None, (400, 500), crop, *rest)(), size, planar)
         assert psnr(by_pillow(whole, crop, size), found) > 40
 
     check()
@@ -74,4 +74,4 @@ def test_a_crop_of_a_bitstream_is_that_of_its_whole_picture(quality):
 def test_a_damaged_bitstream_is_an_error():
     data, out = qmfdist.encode(photo(64, 80)), np.empty((3, 8, 8), np.uint8)
     with pytest.raises(qmfdist.DecodeError):
-        decode_crop(data[: len(data) // 2], None, (64, 80), Crop((0.0, 0.0, 80.0, 64.0)), True, out)
+        crop_decoding(data[: len(data) // 2], None, (64, 80), Crop((0.0, 0.0, 80.0, 64.0)), True, out)()

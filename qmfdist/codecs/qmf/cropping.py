@@ -1,5 +1,7 @@
 """From a bitstream to its place in a batch, in one kernel: decode a region, scale it and mirror it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qmfdist.codecs.base import Pixels, Region
@@ -9,7 +11,7 @@ from qmfdist.codecs.qmf.layout import Array
 from qmfdist.codecs.scaling import SLACK, Box, scale_box
 
 
-def decode_scaled(
+def scaled_decoding(
     data: bytes,
     model: bytes | None,
     region: Region,
@@ -18,14 +20,12 @@ def decode_scaled(
     mirror: bool,
     planar: bool,
     out: Pixels,
-) -> None:
-    """`region` is of the reduced picture, and `box` of the region."""
+) -> Callable[[], None]:
+    """The call that fills `out`. `region` is of the reduced picture, and `box` of the region."""
     chosen, head, start = decoder.opened(data, model)
     region = decoder.checked_region(head, region, reduce)
-    stream = decoder.padded(data)
-    decoder.check(
-        _decode_scaled(chosen.derived, stream, start, head[:-1], region, reduce, box, mirror, planar, out)
-    )
+    arguments = chosen.derived, decoder.padded(data), start, head[:-1], region, reduce, box, mirror, planar
+    return lambda: decoder.check(_decode_scaled(*arguments, out))
 
 
 @kernel
