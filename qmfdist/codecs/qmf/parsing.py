@@ -95,13 +95,13 @@ def _read_first_columns(model: Record, tile: Record, row: Row, step: int, data: 
 @routine
 def _read_levels(model: Record, tile: Record, count: int, data: Array) -> None:
     """Most of the decoder's time."""
-    _read_queue(model, tile, count, np.bool_(True), data)
+    _read_queue(model, tile, count, True, data)
 
 
 @routine
 def _read_numbers(model: Record, tile: Record, count: int, data: Array) -> None:
     """Ranks and first columns, which have no trellis."""
-    _read_queue(model, tile, count, np.bool_(False), data)
+    _read_queue(model, tile, count, False, data)
 
 
 @part
