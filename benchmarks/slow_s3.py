@@ -1,7 +1,7 @@
 """A folder served as S3 on loopback, with a delay on every request. Each subfolder is a bucket.
 
 Moto takes milliseconds of CPU for a request, which on a small machine would be measured instead of the
-client. This speaks just enough of the protocol to list, read and write, and checks no key.
+client. This speaks just enough of the protocol to list, read, write and delete, and checks no key.
 """
 
 import asyncio
@@ -16,6 +16,9 @@ from pathlib import Path
 from xml.sax.saxutils import escape
 
 from aiohttp import web
+
+KEYS = "keys.txt"
+"""A file in the folder may name more keys, one a line. They are listed, but cannot be read."""
 
 
 @contextmanager
@@ -35,6 +38,8 @@ class Server:
     def __init__(self, root: Path, delay: float) -> None:
         self.root, self.delay = root, delay
         self.sizes = {str(p.relative_to(root)): p.stat().st_size for p in root.rglob("*") if p.is_file()}
+        if (root / KEYS).exists():
+            self.sizes |= dict.fromkeys((root / KEYS).read_text().split(), 110_000)
         self.keys = sorted(self.sizes)
 
     async def answer(self, request: web.Request) -> web.Response:
@@ -45,6 +50,11 @@ class Server:
             return self.listing(key, request)
         if request.method == "PUT":
             return self.put(key, body, exclusive="If-None-Match" in request.headers)
+        if request.method == "DELETE":
+            if self.sizes.pop(key, None) is not None:
+                del self.keys[bisect_left(self.keys, key)]
+                (self.root / key).unlink()
+            return web.Response(status=204)
         if key not in self.sizes:
             return web.Response(status=404, text="<Error><Code>NoSuchKey</Code></Error>")
         size, headers = self.sizes[key], {"ETag": f'"{self.sizes[key]}"'}

@@ -1,6 +1,8 @@
 """One image of a source, and what can go wrong with it."""
 
 import os
+from collections.abc import Callable, Iterable
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
@@ -55,11 +57,15 @@ class Item(NamedTuple):
 
     @property
     def extras(self) -> str:
-        """A text that changes with the split and the fields, but not when the source is moved."""
-        if self.split is None and not self.parts:
-            return ""
-        parts = [(name, how, what[:4] if how in FILE_KINDS else what) for name, how, what in self.parts]
-        return ascii((self.split, sorted(parts, key=itemgetter(0))))
+        return extras(self.split, self.parts)
+
+
+def extras(split: str | None, parts: tuple[Part, ...]) -> str:
+    """A text that changes with an item's split and fields, but not when the source is moved."""
+    if split is None and not parts:
+        return ""
+    stamps = [(name, how, what[:4] if how in FILE_KINDS else what) for name, how, what in parts]
+    return ascii((split, sorted(stamps, key=itemgetter(0)) if len(stamps) > 1 else stamps))
 
 
 class Entry(NamedTuple):
@@ -95,6 +101,11 @@ class Entry(NamedTuple):
         return Item(self.name, None, self.size, self.version, self.url, self.place)
 
 
+as_entry: Callable[[Iterable[Any]], Entry] = partial(tuple.__new__, Entry)
+as_item: Callable[[Iterable[Any]], Item] = partial(tuple.__new__, Item)
+"""These take all the fields, unchecked, and are three times as fast as the classes."""
+
+
 class Container(NamedTuple):
     """A folder or an archive, as seen by what lists its content."""
 
@@ -113,8 +124,8 @@ class Container(NamedTuple):
         folder = self.folder + name.rpartition("/")[0]
         if self.steps and place and place[0] in ("tar", "stream", "zip"):
             place = ("nested", self.steps, place)
-        return Entry(
-            self.prefix + name, tag, size, self.version, self.url, place, self.split, (), folder, role
+        return as_entry(
+            (self.prefix + name, tag, size, self.version, self.url, place, self.split, (), folder, role)
         )
 
     def left_out(self, name: str, cause: str) -> Entry:

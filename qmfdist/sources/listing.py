@@ -4,13 +4,16 @@ import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain, islice
+from operator import itemgetter
 from typing import Any, overload
 
 from qmfdist.sources import imagenet
 from qmfdist.sources.classes import class_list
-from qmfdist.sources.item import Entry, Item, Tag
+from qmfdist.sources.item import Item, Tag, as_item, extras
 from qmfdist.sources.names import to_bytes
-from qmfdist.storage.scratch import Spool
+from qmfdist.storage.filesystem import redact
+from qmfdist.storage.scratch import BLOCK, Spool
 
 
 class Listing(Sequence[Item]):
@@ -32,12 +35,14 @@ class Listing(Sequence[Item]):
     """The images of each split, and those that may have each field."""
     plan: dict[str, Any]
     """Where the `labels` and the `fields` came from, and what was `left_out`."""
+    has_secrets: bool = False
+    """Whether an item's URL holds a password or a query, which must reach no store."""
     attachments: Spool
     """The files that belong to no image, as the tuples of items."""
 
     def __init__(
         self,
-        entries: Iterable[Entry],
+        entries: Iterable[tuple[Any, ...]],
         stated: Sequence[str],
         known: Sequence[str],
         *,
@@ -45,7 +50,7 @@ class Listing(Sequence[Item]):
         wnids: bool = True,
         format1: bool = False,
     ) -> None:
-        """`stated` and `known` are as `class_list` takes them."""
+        """Each entry starts as an `Entry` does. `stated` and `known` are as `class_list` takes them."""
         tags: Counter[Tag] = Counter()
         self.total_bytes, self.has_plan = 0, not format1
         self.splits, self.fields, self.plan, self.attachments = Counter(), Counter(), {}, Spool(())
@@ -53,19 +58,25 @@ class Listing(Sequence[Item]):
         by_name = not format1 and known and stated and list(known[: len(stated)]) != list(stated)
         by_name = by_name and not all(map(str.isdecimal, known))
 
+        def named(tag: Tag) -> Tag:
+            return stated[tag] if isinstance(tag, int) and tag < len(stated) else tag
+
         def counted() -> Iterator[tuple[Any, ...]]:
-            for entry in entries:
-                if by_name and isinstance(entry.tag, int) and entry.tag < len(stated):
-                    entry = entry._replace(tag=stated[entry.tag])
-                tags[entry.tag] += 1
-                self.total_bytes += entry.size
-                if entry.split is not None:
-                    self.splits[entry.split] += 1
-                for name, _, _ in entry.parts:
-                    self.fields[name] += 1
-                yield entry[: len(Item._fields)]
+            rows = map(itemgetter(slice(len(Item._fields))), entries)
+            while block := list(islice(rows, BLOCK)):
+                if by_name:
+                    block = [(name, named(tag), *rest) for name, tag, *rest in block]
+                _, block_tags, sizes, _, urls, _, splits, parts = zip(*block, strict=True)
+                tags.update(block_tags)
+                if "://" in urls[0] and ("?" in (text := " ".join(urls)) or "@" in text):
+                    self.has_secrets |= any(redact(url) != url for url in set(urls))
+                self.total_bytes += sum(sizes)
+                self.splits.update(splits)
+                self.fields.update(map(itemgetter(0), chain.from_iterable(parts)))
+                yield from block
 
         self._rows = Spool(counted())
+        del self.splits[None]
         self.unlabelled = tags.pop(None, 0)
         self.classes = class_list({*tags, *without_images}, stated, known, wnids)
         self._indices = {name: index for index, name in enumerate(self.classes)}
@@ -83,8 +94,9 @@ class Listing(Sequence[Item]):
     def digest(self) -> str:
         """A hash of every name, label, size, version stamp, split and field, in order."""
         digest = hashlib.sha256()
-        for item in self:
-            digest.update(to_bytes(f"{item.name}\0{item.label}\0{item.size}\0{item.version}\0{item.extras}"))
+        for name, tag, size, version, _, _, split, parts in self._rows:
+            label = self._indices.get(tag, tag)
+            digest.update(to_bytes(f"{name}\0{label}\0{size}\0{version}\0{extras(split, parts)}"))
         return digest.hexdigest()
 
     def find(self, names: Iterable[str]) -> dict[str, Item]:
@@ -108,5 +120,5 @@ class Listing(Sequence[Item]):
         return self._item(self._rows[range(len(self))[index]])
 
     def _item(self, row: tuple[Any, ...]) -> Item:
-        name, tag, *rest = row
-        return Item(name, self._indices[tag] if isinstance(tag, str) else tag, *rest)
+        tag = row[1]
+        return as_item((row[0], self._indices[tag]) + row[2:] if isinstance(tag, str) else row)  # noqa: RUF005

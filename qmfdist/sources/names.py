@@ -17,6 +17,7 @@ _ARCHIVE_SUFFIXES = {
     "parquet": (".parquet", ".pq"),
     "arrow": (".arrow", ".feather"),
 }
+LIST_SUFFIXES = (".txt", ".lst", ".list", ".csv", ".tsv", ".jsonl")
 _ANY_ARCHIVE = tuple(suffix for suffixes in _ARCHIVE_SUFFIXES.values() for suffix in suffixes)
 _CLUTTER_FOLDERS = {
     "__MACOSX",
@@ -69,6 +70,8 @@ def _is_in_clutter(folder: str) -> bool:
 
 def tidy(path: str) -> str:
     """A member's path without empty and `.` parts."""
+    if not ("//" in path or "./" in path or path.startswith("/") or path.endswith(("/", "."))):
+        return path
     return "/".join(part for part in path.split("/") if part not in ("", "."))
 
 

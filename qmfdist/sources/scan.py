@@ -4,15 +4,18 @@ import posixpath
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 from qmfdist.errors import QmfdistError
 from qmfdist.sources import names
-from qmfdist.sources.containers.contents import Map, contents
+from qmfdist.sources.containers.buckets import OutOfOrder
+from qmfdist.sources.containers.contents import contents
 from qmfdist.sources.containers.discover import File, Found, discover
+from qmfdist.sources.containers.spreading import Map
+from qmfdist.sources.containers.walk import Walker
 from qmfdist.sources.listing import Listing
 from qmfdist.sources.plan import format1
 from qmfdist.sources.plan.exported import find_export
@@ -35,7 +38,24 @@ def scan(
     workers: Map | None,
     store: str | None,
 ) -> Listing:
-    found = discover(sources, plain_lists=reading.format1)
+    walker = Walker(workers, reading.format1)
+    attempt = partial(_scan, sources, labels, label_map, reading, known, progress, store)
+    with suppress(OutOfOrder):
+        return attempt(walker)
+    return attempt(replace(walker, serial=True))
+
+
+def _scan(
+    sources: Sequence[Location],
+    labels: Location | None,
+    label_map: Location | None,
+    reading: Reading,
+    known: Sequence[str],
+    progress: Callable[[int], None] | None,
+    store: str | None,
+    walker: Walker,
+) -> Listing:
+    found = discover(sources, walker)
     if store:
         found = found._replace(files=_outside(found, store))
     if labels:
@@ -47,7 +67,7 @@ def scan(
         replace(reading, label_column=None, class_level=None, no_labels=True) if overruled else reading
     )
     try:
-        opened = partial(contents, reading=for_files, workers=workers)
+        opened = partial(contents, reading=for_files, workers=walker.workers)
         export = find_export(found, reading)
         entries = export.entries(found, opened, reading, ids is None) if export else opened(found)
         if reading.format1:
@@ -68,7 +88,7 @@ def scan(
 
 def _outside(found: Found, store: str) -> Iterable[File]:
     """A store that is written inside its source is no part of it."""
-    if found.kind == "file":
+    if found.kind == "file" or not (store.startswith(found.root.url) or found.root.url.startswith(store)):
         return found.files
     return (file for file in found.files if not f"{file.url}/".startswith(f"{store}/"))
 

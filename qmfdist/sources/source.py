@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 
 from qmfdist.codecs.base import Pixels
 from qmfdist.errors import UsageError
-from qmfdist.sources.containers.contents import Map
 from qmfdist.sources.containers.reader import check_visible, read_items
 from qmfdist.sources.containers.samples import Raw, read_samples
+from qmfdist.sources.containers.spreading import Map
 from qmfdist.sources.item import BadImage, Item
 from qmfdist.sources.listing import Listing
 from qmfdist.sources.pixels.geometry import Geometry
@@ -107,7 +107,7 @@ class Source:
         """List the images, with one pass over the storage and in constant memory.
 
         `classes` are those of a store that is being added to: they keep their indices. `progress` gets the
-        number of images found so far. `workers`, a cluster's `map`, lists the archives.
+        number of images found so far. `workers`, a cluster's `map`, lists archives and large folders.
         `store` is the URL of the store that is being written. A source with no image is an error.
         """
         labels, label_map = (

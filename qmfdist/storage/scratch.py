@@ -27,7 +27,7 @@ def out_of_space(error: Exception) -> QmfdistError:
 def pack(rows: Iterable[tuple[Any, ...]]) -> Iterator[tuple[int, bytes]]:
     """Compressed blocks of rows, each with its count."""
     rows = iter(rows)
-    while block := [tuple(row) for row in islice(rows, BLOCK)]:
+    while block := list(map(tuple, islice(rows, BLOCK))):
         yield len(block), zlib.compress(marshal.dumps(block), 1)
 
 
@@ -49,11 +49,16 @@ class Spool:
         self.extend(rows)
 
     def extend(self, rows: Iterable[tuple[Any, ...]]) -> None:
-        for row in rows:
-            self.append(row)
+        rows = map(tuple, rows)
+        while some := list(islice(rows, BLOCK - len(self._tail))):
+            self._tail += some
+            self._write_if_full()
 
     def append(self, row: tuple[Any, ...]) -> None:
         self._tail.append(tuple(row))
+        self._write_if_full()
+
+    def _write_if_full(self) -> None:
         if len(self._tail) == BLOCK:
             try:
                 self._file.seek(self._offsets[-1])

@@ -4,20 +4,18 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, groupby
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from qmfdist.sources import names, words
 from qmfdist.sources.containers import nesting, row_texts, streams
 from qmfdist.sources.containers.discover import File, Found
-from qmfdist.sources.item import Container, Entry
+from qmfdist.sources.containers.spreading import Map
+from qmfdist.sources.item import Container, Entry, as_entry
 from qmfdist.sources.patterns import matcher
 from qmfdist.sources.reading import Reading
 from qmfdist.storage import scratch
 from qmfdist.storage.ahead import ahead
 from qmfdist.storage.filesystem import Location, MissingError, StorageError
-
-Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-"""An ordered, lazy `map` that may run its function in other processes."""
 
 MOST_PREVIEWS = 12
 _ARCHIVES_AT_ONCE = 6
@@ -60,16 +58,17 @@ def _entries(found: Found, reading: Reading, workers: Map | None) -> Iterator[En
         return _Archive(Location(file.url, options), kind, container, _file(file, "other"), reading)
 
     def is_archive(file: File) -> bool:
-        kind = file.stat and names.archive_kind(file.name)
+        if not (kind := file.stat and names.archive_kind(file.name)):
+            return False
         if kind == "arrow":  # Hugging Face keeps the results of `map` beside a dataset, as cache-*.arrow
             return not (reading.format1 or file.name.rpartition("/")[2].startswith("cache-"))
-        return bool(kind) and not excluded(file.name) and not names.is_clutter(file.name)
+        return not excluded(file.name) and not names.is_clutter(file.name)
 
     def opened(archives: Iterable[_Archive]) -> Iterator[Entry]:
         if found.root.is_local and (alone or not workers):
             return chain.from_iterable(each.entries() for each in archives)
         listed = (workers or partial(ahead, threads=_ARCHIVES_AT_ONCE))(_packed_entries, archives)
-        return (Entry._make(row) for blocks in listed for block in blocks for row in scratch.unpack(block))
+        return map(as_entry, chain.from_iterable(map(scratch.unpack, chain.from_iterable(listed))))
 
     if alone:
         (file,) = found.files
@@ -83,7 +82,7 @@ def _entries(found: Found, reading: Reading, workers: Map | None) -> Iterator[En
     else:
         files = ((file, is_archive(file)) for file in found.files)
     for packed, run in groupby(files, itemgetter(1)):
-        alike = (file for file, _ in run)
+        alike = map(itemgetter(0), run)
         yield from opened(map(archive, alike)) if packed else map(_loose, alike)
 
 
@@ -129,7 +128,8 @@ def _loose(file: File) -> Entry:
 
 def _file(file: File, role: str) -> Entry:
     assert file.stat
-    return Entry(file.name, None, *file.stat, file.url, (), None, (), file.name.rpartition("/")[0], role)
+    name, url, (size, version) = file.name, file.url, file.stat
+    return as_entry((name, None, size, version, url, (), None, (), name.rpartition("/")[0], role))
 
 
 def _sniff(location: Location, size: int) -> str | None:

@@ -7,20 +7,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from braceexpand import braceexpand
 
 from qmfdist.errors import UsageError
 from qmfdist.sources import names
-from qmfdist.sources.containers import lists
-from qmfdist.sources.containers.walk import walk
+from qmfdist.sources.containers import lists, web
+from qmfdist.sources.containers.walk import Walker
 from qmfdist.sources.tables.text import TextFile
 from qmfdist.storage.ahead import ahead
 from qmfdist.storage.filesystem import Location, MissingError, Stat, StorageError, is_url
 
 _MAGIC = re.compile(r"[*?\[{]")
 _GLOB = re.compile(r"[*?\[]")
-_LISTS = (".txt", ".lst", ".list", ".csv", ".tsv", ".jsonl")
 
 
 class File(NamedTuple):
@@ -44,31 +44,32 @@ class Found(NamedTuple):
     """Whether its lines may hold more than paths."""
 
 
-def discover(sources: Sequence[Location], plain_lists: bool = False) -> Found:
+def discover(sources: Sequence[Location], walker: Walker) -> Found:
     source = sources[0]
     if len(sources) > 1:
         root = _common_folder((_fixed_part(each).url for each in sources), source)
-        return Found(root, (file for each in sources for file in _expand(each, root)), "several")
+        return Found(root, (file for each in sources for file in _expand(each, root, walker)), "several")
     try:
         # A name that exists is taken as it is, even with brackets in it.
-        stat = _stat(source)
+        stat = _stat(source, walker)
     except StorageError as error:
         # Without the right to list, S3 denies access to a key that does not exist.
         unknown = isinstance(error.__cause__, PermissionError | FileNotFoundError | NotADirectoryError)
         if not (unknown and _MAGIC.search(source.url)):
             raise
         root = _fixed_part(source)
-        return Found(root, _expand(source, root), "several")
+        return Found(root, _expand(source, root, walker), "several")
     if stat is None:
-        return Found(source, _under(source, source), "folder")
+        advice = web.ADVICE if walker.reads_pages(source) else ""
+        return Found(source, _under(source, source, walker), "folder", advice)
     if _is_list(source):
-        return _listed(source, plain_lists)
+        return _listed(source, walker)
     return Found(source.parent, [File(source.name, source.url, stat)], "file")
 
 
 def _is_list(file: Location) -> bool:
     """By its extension, or else by a first or second line that ends as an image's name does."""
-    if file.name.lower().endswith(_LISTS):
+    if file.name.lower().endswith(names.LIST_SUFFIXES):
         return True
     if names.is_image(file.name) or names.archive_kind(file.name):
         return False
@@ -76,7 +77,9 @@ def _is_list(file: Location) -> bool:
     return any(names.is_image(line.decode("latin-1").strip(' "')) for line in lines)
 
 
-def _stat(location: Location) -> Stat | None:
+def _stat(location: Location, walker: Walker) -> Stat | None:
+    if walker.reads_pages(location) and not _MAGIC.search(location.url) and web.is_folder(location):
+        return None
     try:
         return location.stat()
     except StorageError:
@@ -88,9 +91,16 @@ def _relative(location: Location, root: Location) -> str:
     return location.url[len(root.url) :].lstrip("/")
 
 
-def _under(folder: Location, root: Location, prefix: str = "", depth: int | None = None) -> Iterator[File]:
+def _under(
+    folder: Location, root: Location, walker: Walker, prefix: str = "", depth: int | None = None
+) -> Iterator[File]:
     base, url = posixpath.join(_relative(folder, root), ""), posixpath.join(folder.url, "")
-    return (File(base + name, url + name, stat) for name, stat in walk(folder, prefix, depth))
+    rows = walker.rows(folder, prefix, depth)
+    if walker.reads_pages(folder):
+        base = unquote(base, errors="surrogateescape")
+        return (File(base + name, url + web.quoted(name), stat and Stat(*stat)) for name, stat in rows)
+    new = tuple.__new__  # three times as fast as calling the classes
+    return (new(File, (base + name, url + name, stat and new(Stat, stat))) for name, stat in rows)
 
 
 def _fixed_part(pattern: Location) -> Location:
@@ -116,16 +126,18 @@ def _common_folder(folders: Iterable[str], like: Location) -> Location:
     return Location(url, like.options)
 
 
-def _expand(pattern: Location, root: Location) -> Iterator[File]:
+def _expand(pattern: Location, root: Location, walker: Walker) -> Iterator[File]:
     def look(location: Location) -> Iterable[File]:
         try:
-            stat = _stat(location)
+            stat = _stat(location, walker)
         except MissingError:
             if _GLOB.search(location.url):
-                return _glob(location, root)
+                return _glob(location, root, walker)
             raise
         return (
-            _under(location, root) if stat is None else [File(_relative(location, root), location.url, stat)]
+            _under(location, root, walker)
+            if stat is None
+            else [File(_relative(location, root), location.url, stat)]
         )
 
     fixed = _fixed_part(pattern)
@@ -143,7 +155,7 @@ def _each(
     return map(look, locations) if root.is_local else ahead(look, locations)
 
 
-def _glob(pattern: Location, root: Location) -> Iterator[File]:
+def _glob(pattern: Location, root: Location, walker: Walker) -> Iterator[File]:
     """The files that match, and the files under the folders that match."""
     from fsspec.utils import glob_translate
 
@@ -157,13 +169,16 @@ def _glob(pattern: Location, root: Location) -> Iterator[File]:
         raise UsageError(f"{pattern} is not a valid pattern: {error}") from None
     only_files = "**" not in rest and (names.is_image(rest) or names.archive_kind(rest))
     skip = len(posixpath.join(folder.url, ""))
-    for file in _under(folder, root, _GLOB.split(rest)[0], rest.count("/") + 1 if only_files else None):
+    for file in _under(
+        folder, root, walker, _GLOB.split(rest)[0], rest.count("/") + 1 if only_files else None
+    ):
         if matches(file.url[skip:]):
             yield file
 
 
-def _listed(source: Location, plain: bool) -> Found:
+def _listed(source: Location, walker: Walker) -> Found:
     """A text file with a path on each line, absolute or relative to the file. `lists` reads other forms."""
+    plain = walker.format1
 
     def resolve(line: str) -> Location:
         path = line.strip().strip('"')
@@ -181,7 +196,7 @@ def _listed(source: Location, plain: bool) -> Found:
             stat = location.stat()
         except MissingError:
             return [File(name, location.url, None)]
-        return _under(location, root) if stat is None else [File(name, location.url, stat)]
+        return _under(location, root, walker) if stat is None else [File(name, location.url, stat)]
 
     def exists(line: str) -> bool:
         for path in [line] if plain else dict.fromkeys([line, *filter(names.is_image, lists.cells(line))]):

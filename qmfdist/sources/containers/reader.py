@@ -48,7 +48,7 @@ def _kind(item: Item) -> str:
 def _how(item: Item) -> tuple[str, str, str]:
     if (kind := _kind(item)) in ("stream", "nested", "parquet", "arrow"):
         return kind, item.url, item.version
-    return "local" if Location(item.url).is_local else "remote", "", ""
+    return "local" if item.url[:1] == "/" or Location(item.url).is_local else "remote", "", ""
 
 
 def _range(item: Item) -> tuple[int, int]:
@@ -60,11 +60,12 @@ def _spans(items: Iterable[Item]) -> Iterator[list[Item]]:
     """Runs of items that one request can fetch."""
     span: list[Item] = []
     for item in items:
-        if span and not (item.url == span[0].url and _kind(item) == _kind(span[0]) and _joins(span, item)):
+        kind = _kind(item)
+        if span and not (item.url == span[0].url and kind == _kind(span[0]) and _joins(span, item)):
             yield span
             span = []
         span.append(item)
-        if _kind(item) not in ("tar", "zip"):
+        if kind not in ("tar", "zip"):
             yield span
             span = []
     if span:
@@ -78,6 +79,8 @@ def _joins(span: list[Item], item: Item) -> bool:
 
 def _fetch(span: list[Item], options: Mapping[str, Any]) -> list[bytes | BadImage]:
     first, kind = span[0], _kind(span[0])
+    if kind == "file" and first.url[:1] == "/" and (data := _local_file(first)) is not None:
+        return [data]
     location = Location(first.url, options)
     if kind == "fault":
         return [
@@ -102,6 +105,20 @@ def _fetch(span: list[Item], options: Mapping[str, Any]) -> list[bytes | BadImag
     if kind == "zip":
         return [zips.unpack(location.read, item, part) for item, part in zip(span, parts, strict=True)]
     return list(parts)
+
+
+def _local_file(item: Item) -> bytes | None:
+    """The file, if all is as listed. `_whole_file` is three times slower, and says what is wrong."""
+    try:
+        descriptor = os.open(item.url, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+        try:
+            data = os.read(descriptor, item.size)
+        finally:
+            os.close(descriptor)
+        as_listed = len(data) == item.size and Stat.of(os.stat(item.url)) == (item.size, item.version)
+    except OSError:
+        return None
+    return data if as_listed else None
 
 
 def _whole_file(location: Location, item: Item) -> bytes | BadImage:

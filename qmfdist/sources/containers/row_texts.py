@@ -31,7 +31,7 @@ def settled(entries: Iterable[Entry], label_is_chosen: bool) -> Iterator[Entry]:
             waiting = scratch.Spool(map(survey.see, chain([entry], entries)))
             yield from _judged(map(Entry._make, waiting), survey, label_is_chosen)
             return
-        yield survey.see(entry)
+        yield entry if entry.tag is None and entry.role == "image" else survey.see(entry)
 
 
 class _Survey:

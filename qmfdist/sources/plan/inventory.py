@@ -11,7 +11,7 @@ from qmfdist.sources import names, words
 from qmfdist.sources.containers.contents import MOST_PREVIEWS
 from qmfdist.sources.containers.discover import Found
 from qmfdist.sources.containers.reader import read_items
-from qmfdist.sources.item import Entry
+from qmfdist.sources.item import Entry, as_entry
 from qmfdist.sources.plan.leftovers import LeftOut
 from qmfdist.storage import scratch
 from qmfdist.storage.filesystem import Location
@@ -57,12 +57,19 @@ class Inventory:
 
     def images(self) -> Iterator[Entry]:
         """Also those that are known to be unreadable, which a job records as skipped."""
-        entries = map(Entry._make, self._images)
+        entries = map(as_entry, self._images)
         return map(self._followed, entries) if self._has_links else entries
 
+    def rows(self) -> scratch.Spool:
+        """The `images` as plain tuples."""
+        return scratch.Spool(self.images()) if self._has_links else self._images
+
     def others(self) -> Iterator[Entry]:
-        for *fields, times in self._others:
-            entry = Entry._make(fields)
+        for row in self._others:
+            entry, times = as_entry(row[:-1]), row[-1]
+            if times == 1 and not entry.place:
+                yield entry
+                continue
             entry = entry if times == 1 else entry._replace(name=self._later_name(entry.name, times))
             entry = self._followed(entry) if entry.kind == "link" else entry
             if entry.kind == "fault":
@@ -84,7 +91,7 @@ class Inventory:
         stems = {_stem(image.name) for image in loose}
         packed = (image for image in self.images() if image.place and image.kind != "fault")
         counts = Counter(_stem(image.name) in stems for image in packed)
-        archives = [Entry._make(row) for row in self._archives]
+        archives = [as_entry(row) for row in self._archives]
         illustrate = _may_illustrate(loose, archives)
         if illustrate and not counts[True] and counts[False] > len(loose):
             self._others.extend((*image._replace(role="other"), 1) for image in loose)
@@ -95,7 +102,7 @@ class Inventory:
             )
             return
         shut = {archive.url for archive in archives}
-        others = scratch.Spool(row for row in self._others if Entry._make(row[:-1]).url not in shut)
+        others = scratch.Spool(row for row in self._others if as_entry(row[:-1]).url not in shut)
         others.extend((*archive._replace(role="other"), 1) for archive in archives)
         self._images = scratch.Spool(image for image in self.images() if image.url not in shut)
         self._others, self.classes, self.label_column, self.folders = others, (), None, set()
@@ -117,7 +124,7 @@ class Inventory:
         files_now = scratch.Spool(self.others())
         promoted = (row for row in files_now if _extension(row[0]) in extensions)
         before = len(self._images)
-        self._images.extend(Entry._make(row)._replace(role="image") for row in promoted)
+        self._images.extend(as_entry(row)._replace(role="image") for row in promoted)
         self._others = scratch.Spool((*row, 1) for row in files_now if _extension(row[0]) not in extensions)
         self.readable = len(self._images) - before
 
@@ -126,7 +133,10 @@ class Inventory:
         for number, entry in enumerate(entries, 1):
             role = entry.role
             if role == "image":
-                if unique := entry if in_folder and not entry.place else self._unique(entry):
+                if in_folder and not entry.place:
+                    self.readable += 1
+                    yield entry
+                elif unique := self._unique(entry):
                     self.readable += unique.kind != "fault"
                     yield unique
             elif role == "other":

@@ -89,7 +89,7 @@ class Column:
         return cells if self.lists else cells[0]
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
     name: str
     sheet: Sheet

@@ -33,7 +33,7 @@ def by_folders(guess: Guess, samples: Iterable[Entry], of_rows: bool = False) ->
     """The rows of a Parquet file get their file's folder only with `of_rows`."""
     unlabelled = ("fault",) if of_rows else ("fault", "parquet", "arrow")
     tag = lru_cache(maxsize=64)(guess.tag)
-    tags = (None if entry.kind in unlabelled else tag(entry.folder) for entry in samples)
+    tags = (None if entry.place and entry.place[0] in unlabelled else tag(entry.folder) for entry in samples)
     notes = [guess.note] if guess.note else []
     return Labelling(tags, guess.origin, (), guess.without_images, guess.imagenet, notes=notes)
 

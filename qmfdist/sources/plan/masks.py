@@ -20,6 +20,7 @@ _LOSSY = {"jpg", "jpeg", "jpe", "jfif", "avif", "heic", "heif", "hif", "mpo"}
 _LAST_WORD = re.compile(r"(?:^|[-_. ])([A-Za-z]+)(?:\d{0,2}|_\d)$")
 _MOST_SERIES = 4000
 _PROBED = 5
+_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _LARGEST_PROBED = 256 << 20
 
 _shape = lru_cache(maxsize=64)(words.shape)
@@ -40,7 +41,7 @@ class Catalogue:
         self._series: dict[tuple[str, str, str], _Series] = {}
         self._rest = _Series(_MOST_SERIES * 2, 0, False)
         for image in images:
-            if image.kind in ("fault", "parquet", "arrow"):
+            if image.place and image.kind in ("fault", "parquet", "arrow"):
                 continue
             key = _key(image.name)
             if (series := self._series.get(key)) is None:
@@ -145,6 +146,19 @@ def _is_flat(name: str, looks: Looks) -> bool:
 
 
 def _key(name: str) -> tuple[str, str, str]:
+    """Names that differ only in their digits are of one series, so the work is done once for them."""
+    start, dot, end = name.rpartition(".")
+    if "/" in end or not start.isascii():
+        return _series_of(name)
+    return _series_of_zeroed(start.encode().translate(_ZEROS), dot + end)
+
+
+@lru_cache(maxsize=256)
+def _series_of_zeroed(start: bytes, end: str) -> tuple[str, str, str]:
+    return _series_of(start.decode() + end)
+
+
+def _series_of(name: str) -> tuple[str, str, str]:
     folder, stem, extension = split_name(name)
     return (
         _shape(folder),

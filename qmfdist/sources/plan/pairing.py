@@ -12,7 +12,7 @@ from qmfdist.errors import QmfdistError
 from qmfdist.sources import names, words
 from qmfdist.sources.containers.reader import read_items
 from qmfdist.sources.containers.tars import LONGEST_LABEL
-from qmfdist.sources.item import FILE_KINDS, Entry
+from qmfdist.sources.item import FILE_KINDS, Entry, as_entry
 from qmfdist.sources.patterns import compile_pattern, matcher
 from qmfdist.sources.plan.inventory import Inventory
 from qmfdist.sources.plan.leftovers import LARGEST_ATTACHMENT, is_hidden
@@ -50,9 +50,12 @@ class Pairing:
         self.masks = self.mirrored_masks = self.side_cars = 0
         self.cls_in_archives = False
 
-        self._catalogue = Catalogue(filter(self._is_free, inventory.images()))
+        self._catalogue = Catalogue(
+            filter(self._is_free, inventory.images()) if reading.field else inventory.images()
+        )
         if not (inventory.has_others or reading.field or self._catalogue.may_have_masks):
-            self.samples = self._selected(entry for entry in inventory.images())
+            chooses = reading.include or reading.exclude
+            self.samples = self._selected(inventory.images()) if chooses else inventory.rows()
         else:
             with closing(scratch.database(_SCHEMA)) as self._db:
                 self._find_masks()
@@ -148,7 +151,7 @@ class Pairing:
             else:
                 self.cls_in_archives |= bool(file.parts)
                 yield file
-        entries, again = tee(map(Entry._make, unread))
+        entries, again = tee(map(as_entry, unread))
         for file, data in zip(
             entries,
             read_items((each.item() for each in again), self._inventory.found.root.options),
@@ -175,7 +178,7 @@ class Pairing:
             self._lone |= {role: file} if not claim and match.is_loose(file.name) else {}
         else:
             self._lone.pop(role, None)
-        content = marshal.dumps((*file.item()[:6], file.parts[0][2] if file.parts else None))
+        content = marshal.dumps((file.name, None, *file[2:6], file.parts[0][2] if file.parts else None))
         rows = [(partner.position, self._roles[role], content) for partner in match.partners]
         if not self._db.executemany("INSERT OR IGNORE INTO part VALUES (?, ?, ?)", rows).rowcount:
             return False

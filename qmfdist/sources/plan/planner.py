@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, repeat
+from typing import Any
 
 from qmfdist.errors import QmfdistError
 from qmfdist.sources import imagenet, names, words
-from qmfdist.sources.item import FILE_KINDS, LABEL_FILE, SPLIT_COLUMN, Entry, Part
+from qmfdist.sources.item import FILE_KINDS, LABEL_FILE, SPLIT_COLUMN, Entry, Part, as_entry
 from qmfdist.sources.listing import Listing
 from qmfdist.sources.patterns import matcher
 from qmfdist.sources.plan import labelling
@@ -81,7 +82,7 @@ class Planner:
         return made
 
     def _entries(self) -> Iterator[Entry]:
-        return map(Entry._make, self._pairing.samples)
+        return map(as_entry, self._pairing.samples)
 
     def _samples(self) -> Iterator[tuple[Entry, Joined]]:
         joined = self._joining.of_images(self._count) if self._joining.tables else repeat(NOTHING)
@@ -90,12 +91,13 @@ class Planner:
     def _survey(self) -> None:
         parts = None
         for entry in self._entries():
-            if entry.kind == "fault":
+            kind, folder = entry.place and entry.place[0], entry.folder
+            if kind == "fault":
                 continue
-            self._folders[entry.folder] += 1
-            if len(self._first_files) < _FIRST_FOLDERS:
-                self._first_files.setdefault(entry.folder, entry.name.rpartition("/")[2])
-            if entry.kind not in ("parquet", "arrow"):
+            self._folders[folder] += 1
+            if folder not in self._first_files and len(self._first_files) < _FIRST_FOLDERS:
+                self._first_files[folder] = entry.name.rpartition("/")[2]
+            if kind not in ("parquet", "arrow"):
                 self._has_files = True
                 self._has_cls |= bool(entry.parts) and entry.parts[-1][1] == CLS
             elif entry.parts != parts:
@@ -155,7 +157,7 @@ class Planner:
             return weighing.chosen(reading.label_column, guess)
         if self._has_cls and not guess.origin:
             return own
-        best = weighing.best(guess)
+        best = weighing.best(guess, self._entries())
         return best if best.origin else labelling.by_file_names(self._entries) or best
 
     def _signs(self, ids: LabelMap | None) -> Signs:
@@ -168,7 +170,7 @@ class Planner:
         regions = columns[ANNOTATIONS].rows if ANNOTATIONS in columns and CATEGORY not in columns else 0
         empty = set(self._inventory.folders)
         for row in chain(pairing.samples, self._inventory.others()) if empty else ():
-            path = Entry._make(row).folder.strip("/").split("/")
+            path = as_entry(row).folder.strip("/").split("/")
             empty -= {"/".join(path[:end]) for end in range(1, len(path) + 1)}
         listed = [
             [*each.classes, *(name.rpartition("/")[2] for name in each.classes)]
@@ -186,8 +188,8 @@ class Planner:
             listed_classes=listed,
         )
 
-    def _finished(self, chosen: Labelling, plain_cls: bool) -> Iterator[Entry]:
-        """Each sample with its label, its split and all its fields."""
+    def _finished(self, chosen: Labelling, plain_cls: bool) -> Iterator[tuple[Any, ...]]:
+        """Each sample with its label, its split and all its fields, as `Listing` takes it."""
         columns = {name: column for name, column in self._joining.columns.items() if name != chosen.column}
         self._origins |= {name: column.origin for name, column in columns.items()}
         split_column = next(
@@ -196,20 +198,25 @@ class Planner:
         listed = self._inventory.found.listed
         own_list = [split] if listed and (split := words.split_word(listed.name.partition(".")[0])) else []
         disputed, with_folders = 0, self._splits.kinds
+        settled: tuple[object, ...] = ()
         for (entry, joined), tag in zip(self._samples(), chain(chosen.tags, repeat(None)), strict=False):
-            by_folder = self._splits.divide(entry.folder)[0]
-            # `failed_test.txt` is about something else, and does not overrule a folder.
-            lists = own_list + [
-                t.split
-                for t in joined.tables
-                if t.split and not (t.subject and words.split_kind(by_folder or ""))
-            ]
             # A class may be called `freight_train`, and its archive too.
             by_archive = None if entry.split and isinstance(tag, str) and entry.split in tag else entry.split
-            try:
-                split = split_of(by_folder, by_archive, lists, with_folders)
-            except ValueError as error:
-                split, disputed, example = None, disputed + 1, f"{entry.name} is in {error}"
+            if settled != (evidence := (entry.folder, by_archive, joined.tables)):  # neighbours share it
+                settled, by_folder = evidence, self._splits.divide(entry.folder)[0]
+                # `failed_test.txt` is about something else, and does not overrule a folder.
+                lists = own_list + [
+                    t.split
+                    for t in joined.tables
+                    if t.split and not (t.subject and words.split_kind(by_folder or ""))
+                ]
+                try:
+                    shared_split, dispute = split_of(by_folder, by_archive, lists, with_folders), None
+                except ValueError as error:
+                    shared_split, dispute = None, str(error)
+            split = shared_split
+            if dispute:
+                disputed, example = disputed + 1, f"{entry.name} is in {dispute}"
             if entry.split and any(how == SPLIT_COLUMN for _, how, _ in entry.parts):
                 split = entry.split
             if split_column in joined.cells:
@@ -225,7 +232,7 @@ class Planner:
                 )
             if parts and self._reading.no_fields:
                 parts = self._left_out(parts)
-            yield Entry(entry.name, tag, entry.size, entry.version, entry.url, entry.place, split, parts)
+            yield entry.name, tag, entry.size, entry.version, entry.url, entry.place, split, parts
         if disputed:
             self._notes.append(
                 f"{disputed:,} images have no split, since lists disagree: {example}. Leave out the lists "
@@ -240,10 +247,10 @@ class Planner:
         return ()
 
     def _rest(self) -> Iterator[Entry]:
-        for file in map(Entry._make, self._pairing.rest):
+        for file in map(as_entry, self._pairing.rest):
             yield file._replace(role="archive") if words.shape(file.name) in self._finder.datasets else file
         excluded = matcher(self._reading.exclude)
-        for file in map(Entry._make, self._inventory.attachments):
+        for file in map(as_entry, self._inventory.attachments):
             if excluded(file.name):
                 self._inventory.left_out.add(file.name, "--exclude")
             else:

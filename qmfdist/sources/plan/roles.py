@@ -8,7 +8,7 @@ from typing import Any
 from qmfdist.errors import QmfdistError
 from qmfdist.sources import names, words
 from qmfdist.sources.containers.tars import parse_cls
-from qmfdist.sources.item import Entry, Part
+from qmfdist.sources.item import Entry, Part, as_entry
 from qmfdist.sources.plan.stems import split_name
 
 _TEXT = {
@@ -73,6 +73,8 @@ def name_roles(roles: dict[Role, int]) -> dict[int, str]:
 def with_files(image: Entry, files: list[tuple[str, tuple[Any, ...]]]) -> Entry:
     """The image with its files as parts. A `.cls` file also gives its tag, and keeps its bytes beside it."""
     parts: list[Part] = [(field, _kind(file[0]), file[:6]) for field, file in files]
+    if all(file[6] is None for _, file in files):
+        return as_entry((*image[:7], (*image.parts, *parts), *image[8:]))
     labels = {
         field: file[6] for field, file in files if file[6] is not None and re.fullmatch(r"(\D*\.)?cls", field)
     }

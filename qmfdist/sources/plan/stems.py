@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 from qmfdist.sources import names, words
@@ -66,7 +67,7 @@ class Stems:
     ) -> Match | None:
         """The images in the file's own folder."""
         folder, stem, extension = split_name(name)
-        for key in (*more_keys, *_keys(stem)):
+        for key in chain(more_keys, _keys(stem)):
             found = self._select("stem = ? AND folder = ?", not_series, key, folder)
             tail = _tail(stem, key, extension)
             if whole := [each for each in found if each.whole]:
@@ -85,7 +86,7 @@ class Stems:
     ) -> Match | None:
         """The images of that stem in the folders that are most like the file's. Several may be so."""
         folder, stem, extension = split_name(name)
-        for key in (*more_keys, *_keys(stem)):
+        for key in chain(more_keys, _keys(stem)):
             found = self._select("stem = ?", not_series, key)
             if len(found) > _MANY:  # frames numbered from 0 in every folder
                 found = self._nearby(key, folder, not_series)

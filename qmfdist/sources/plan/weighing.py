@@ -1,7 +1,7 @@
 """Weighs the columns of a source's own tables against each other and the folders. In doubt, it takes none."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from qmfdist.errors import QmfdistError
 from qmfdist.sources import imagenet, words
@@ -70,8 +70,8 @@ class Weighing:
         self._see([column])
         return as_lists(column) or self._completing(column, guess) or self._by_column(column)
 
-    def best(self, guess: Guess) -> Labelling:
-        labelling = self._best(guess) or by_folders(guess, (entry for entry, _ in self._samples()))
+    def best(self, guess: Guess, entries: Iterable[Entry]) -> Labelling:
+        labelling = self._best(guess) or by_folders(guess, entries)
         labelling.notes += self._notes
         return labelling
 

@@ -14,7 +14,8 @@ _MOST_CANDIDATES = 16
 def _parts(name: str) -> list[str]:
     # macOS stores é as two characters, and everyone else types it as one.
     text = name if name.isascii() else unicodedata.normalize("NFC", name)
-    return [part for part in text.replace("\\", "/").split("/") if part not in ("", ".")]
+    parts = text.replace("\\", "/").split("/")
+    return [part for part in parts if part not in ("", ".")] if "" in parts or "." in parts else parts
 
 
 def _key(parts: list[str]) -> bytes:
@@ -71,6 +72,8 @@ class Matcher:
         query = "SELECT position, name FROM images WHERE key BETWEEN ? AND ?"
         rows = self.db.execute(query, (key, key if whole else key + b"\xff"))
         found = [(position, names.from_bytes(name)) for position, name in islice(rows, _MOST_CANDIDATES)]
+        if len(found) == 1 and found[0][1].rpartition("/")[2] == parts[-1]:  # as nearly always
+            return found
         if stem is not parts:
             suffix = _suffix(parts[-1])
             found = [image for image in found if _suffix(image[1]) == suffix]

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
-from itertools import accumulate, islice
+from itertools import accumulate, islice, repeat
 from typing import Any
 
 import ijson
@@ -125,9 +125,7 @@ def line_records(text: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
     )
     for number, value in values:
         is_mapping = isinstance(value, dict) and any(map(names.is_image, islice(value, 1)))
-        yield from _checked(
-            text, ((number, each) for each in (_named(value.items()) if is_mapping else [value]))
-        )
+        yield from _checked(text, zip(repeat(number), _named(value.items()) if is_mapping else [value]))
 
 
 def document_records(

@@ -78,8 +78,10 @@ SPLIT_HEADS = ("split", "set", "subset", "partition", "dataset", "usage", "phase
 
 
 def holds_splits(column: str, values: Counter[str]) -> bool:
+    if plain(column) not in SPLIT_HEADS or len(values) > 20:
+        return False
     named = [text for text in values if name_words.split_kind(text) or text.lower() in name_words.SIDE_SPLITS]
-    return plain(column) in SPLIT_HEADS and 2 * len(named) > len(values) <= 20
+    return 2 * len(named) > len(values)
 
 
 def is_text(values: Counter[str], heading: str) -> bool:

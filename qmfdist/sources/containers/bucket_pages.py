@@ -1,0 +1,85 @@
+"""One page of an S3 listing. s3fs's own `find` would hold all keys."""
+
+from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+from urllib.parse import unquote_plus
+from xml.etree import ElementTree
+
+from qmfdist.storage.filesystem import Location, Stat
+
+_asked_here: ContextVar[bool] = ContextVar("qmfdist_listing", default=False)
+_PARSED = "QmfdistContents"
+
+
+class Page(NamedTuple):
+    keys: list[str]
+    stamps: list[tuple[int, str]]
+    """Each key's size and version."""
+    folders: list[str]
+    token: str | None
+    """What asks for the next page."""
+
+
+@dataclass(frozen=True)
+class Pages:
+    folder: Location
+    bucket: str
+    root: str
+    """What names are relative to: nothing, or a key that ends in a slash."""
+    prefix: str
+    """What all wanted keys start with."""
+    only_files: bool
+
+    @classmethod
+    def of(cls, folder: Location, prefix: str, only_files: bool) -> Self:
+        bucket, _, root = folder.path.partition("/")
+        root += "/" if root else ""
+        return cls(folder, bucket, root, root + prefix, only_files)
+
+    def get(self, after: str = "", token: str | None = None, folders_in: str | None = None) -> Page:
+        """The keys after a key or a page; or with `folders_in`, what lies directly in that folder."""
+        from fsspec.asyn import sync
+
+        request = {"Bucket": self.bucket, "Prefix": max(self.prefix, folders_in or "", key=len)}
+        request |= {"ContinuationToken": token} if token else {"StartAfter": after} if after else {}
+        request |= {"Delimiter": "/"} if self.only_files or folders_in is not None else {}
+        page = self.folder.retry(lambda: sync(self.folder.fs.loop, self._request, request))
+        listed = page.get("Contents", ())
+        keys, stamps = page.get(_PARSED) or (
+            [each["Key"] for each in listed],
+            [Stat.of({"size": each["Size"], **each})[:] for each in listed],
+        )
+        folders = [each["Prefix"] for each in page.get("CommonPrefixes", ())]
+        return Page(keys, stamps, folders, page.get("NextContinuationToken"))
+
+    async def _request(self, request: dict[str, str]) -> Any:
+        fs = self.folder.fs
+        await fs.set_session()
+        client = await fs.get_s3(self.bucket)
+        client.meta.events.register("before-parse.s3.ListObjectsV2", _take_contents, unique_id=_PARSED)
+        _asked_here.set(True)  # for this task alone: the client has other users
+        return await fs._call_s3("list_objects_v2", **request, **fs.req_kw)
+
+
+def _take_contents(response_dict: dict[str, Any], customized_response_dict: dict[str, Any], **_: Any) -> None:
+    """Parse the keys, in a twentieth of botocore's time. The rest, and whatever is unusual, is left to it."""
+    if not _asked_here.get() or response_dict["status_code"] != 200:
+        return
+    with suppress(ElementTree.ParseError, ValueError):
+        root = ElementTree.fromstring(response_dict["body"])
+        space = root.tag[: root.tag.find("}") + 1]
+        keys, sizes, tags = (
+            [each.text or "" for each in root.iter(space + n)] for n in ("Key", "Size", "ETag")
+        )
+        others = [each for each in root if each.tag != space + "Contents"]
+        if not (keys and len(keys) == len(root) - len(others) and all(tags)):
+            return
+        stamps = list(zip(map(int, sizes), [tag.strip('"') for tag in tags], strict=True))
+        if len(stamps) == len(keys):
+            if root.findtext(space + "EncodingType") == "url":
+                keys = [unquote_plus(key) if "%" in key or "+" in key else key for key in keys]
+            root[:] = others
+            response_dict["body"] = ElementTree.tostring(root)
+            customized_response_dict[_PARSED] = keys, stamps
