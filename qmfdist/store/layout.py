@@ -17,6 +17,8 @@ SHARDS = "shards"
 FIELDS = "fields"
 ATTACHMENTS = "attachments"
 MODEL = "model"
+LISTING = ".listing"
+"""An unfinished store's folder for the listing of its source."""
 TEMPORARY = ".partial"
 """A local store's folder for files that are being written."""
 

@@ -1,6 +1,6 @@
 """Fills a claimed store: has the workers write the last part's shards, and indexes all shards in order."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,7 @@ from qmfdist.jobs.compress.attaching import attach, unattached
 from qmfdist.jobs.compress.changes import Changes
 from qmfdist.jobs.compress.encoder import Encoder
 from qmfdist.jobs.compress.job import Job
+from qmfdist.jobs.compress.kept import KeptListing, discard, keep
 from qmfdist.jobs.compress.shards import Batch, check_errors, cut
 from qmfdist.jobs.compress.summary import Summary
 from qmfdist.jobs.compress.understanding import plan_of
@@ -33,18 +34,30 @@ def _resumable() -> Iterator[None]:
 
 @_resumable()
 def fill(
-    job: Job, record: Record, encoder: Encoder, listing: Listing, changes: Changes | None, resuming: bool
+    job: Job,
+    record: Record,
+    encoder: Encoder,
+    listing: Listing,
+    changes: Changes | None,
+    resuming: bool,
+    built: Collection[int] = (),
 ) -> Summary:
-    """The last part holds the whole listing, or for an append its `changes`."""
+    """The last part holds the whole listing, or for an append its `changes`.
+
+    `built` are the shards that this run has written already.
+    """
     writer.write_fixtures(job.files, encoder.model)
     first, items = record.parts[-1].first_shard, listing if changes is None else changes
     index = Index(job.files, record)
     for table in job.tables(record, first):
         index.add(Receipt.of(table))
-    batches = (
+    batches: Iterator[Batch] = (
         Batch.of(number, group, changes.withdrawals(group) if changes else ())
         for number, group in enumerate(cut(items, len(items), job.settings.shard_size), first)
     )
+    identity = record.parts[-1].job, job.source.to_json()
+    if not (listing.has_secrets or (resuming and KeptListing.read(job.files, *identity))):
+        batches = keep(job.files, *identity, batches)
     done = reused = skipped = written = added = 0
     example = ""
     job.options.report("compressing", done, len(items))
@@ -52,7 +65,7 @@ def fill(
         index.add(receipt)
         skips = [skip for skip in receipt.skips if skip.cause is not None]
         done, skipped = done + receipt.images + len(skips), skipped + len(skips)
-        if was_there:
+        if was_there and receipt.number not in built:
             reused += receipt.images + len(skips)
         else:
             written, added = written + 1, added + receipt.images
@@ -62,7 +75,10 @@ def fill(
         job.options.report("compressing", done, len(items), reused)
     if not index.totals.images:
         raise QmfdistError(f"none of the images of {job.source} can be read{example}")
-    record = index.commit(**_attached(job, record, listing))
+    attached = _attached(job, record, listing)
+    writer.Writer(job.files, record.parts[-1].job).check()  # or the listing is another job's by now
+    discard(job.files)
+    record = index.commit(**attached)
     if resuming:  # an overwrite may have been stopped before it had deleted everything
         writer.remove_unused(job.files, record)
     return replace(summarise(job, record, listing, changes), shards_written=written, added=added)

@@ -48,20 +48,20 @@ class Job:
         chosen = "range" not in self.settings.geometry and with_range(self.cluster, self.images, items)
         return replace(self, range=chosen.to_json().get("range")) if chosen else self
 
-    def scan(self, classes: Sequence[str] = ()) -> Listing:
+    def scan(self, classes: Sequence[str] = (), progress: Callable[[int], None] | None = None) -> Listing:
         listing = self.source.scan(
             classes=classes,
-            progress=partial(self.options.report, "listing"),
-            workers=self._list_archives,
+            progress=progress or partial(self.options.report, "listing"),
+            workers=self._on_workers,
             store=self.files.root.url,
         )
         if not self.cluster.is_local:
             self.cluster.check(partial(self.images.check, listing[0]))
         return listing
 
-    def _list_archives(self, function: Callable[[Any], Any], archives: Iterable[Any]) -> Iterator[Any]:
+    def _on_workers(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[Any]:
         try:
-            yield from self.cluster.map(function, archives)
+            yield from self.cluster.map(function, tasks)
         except MissingError as error:
             raise unseen(error) from error
 

@@ -18,6 +18,7 @@ from qmfdist.jobs.compress.fill import fill, note_unattached, refresh_attachment
 from qmfdist.jobs.compress.inheriting import as_before, is_open_to_a_range, takes_range
 from qmfdist.jobs.compress.job import Job
 from qmfdist.jobs.compress.options import Options, differences
+from qmfdist.jobs.compress.relisting import relist
 from qmfdist.jobs.compress.summary import Summary
 from qmfdist.jobs.compress.understanding import plan_of
 from qmfdist.jobs.repair import repair
@@ -90,7 +91,8 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     job = job.continuing(old) if old else job
     if old and old.totals and options.repair:
         return repair(job, old)
-    listing = job.scan(old.classes if old and (options.append or len(old.parts) > 1) else ())
+    known = old.classes if old and (options.append or len(old.parts) > 1) else ()
+    listing, built = relist(job, old, known) if old else (job.scan(), set[int]())
     if (
         old
         and options.append
@@ -106,7 +108,7 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     if old is None or (changed and options.overwrite):
         return _start(job, listing, occupied)
     if options.append and (changed or old.totals):
-        return _append(job, old, listing)
+        return _append(job, old, listing, built)
     if changed:
         raise _source_changed(job, old, listing)
     if options.dry_run:
@@ -114,7 +116,7 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     if old.totals:
         check_present(Dataset(job.files, old))
         return note_unattached(summarise(job, old, listing), job, old, listing)
-    return _resume(job, old, listing)
+    return _resume(job, old, listing, built)
 
 
 def _start(job: Job, listing: Listing, occupied: bool) -> Summary:
@@ -137,7 +139,7 @@ def _start(job: Job, listing: Listing, occupied: bool) -> Summary:
     return fill(job, record, encoder, listing, None, resuming=False)
 
 
-def _resume(job: Job, record: Record, listing: Listing) -> Summary:
+def _resume(job: Job, record: Record, listing: Listing, built: set[int]) -> Summary:
     last = record.parts[-1]
     try:
         encoder = job.encoder(record.rate, read_model(job.files, record))
@@ -148,11 +150,12 @@ def _resume(job: Job, record: Record, listing: Listing) -> Summary:
     changes = None
     if last.first_shard:
         changes = Changes(job.tables(record, last.first_shard), listing, last.retries)
-    return fill(job, record, encoder, listing, changes, resuming=True)
+    return fill(job, record, encoder, listing, changes, resuming=True, built=built)
 
 
-def _append(job: Job, old: Record, listing: Listing) -> Summary:
-    kept = old.totals.shards if old.totals else _finished_shards(job, old)
+def _append(job: Job, old: Record, listing: Listing, outdated: set[int]) -> Summary:
+    """The `outdated` shards were built just now, from a listing that has since proved old."""
+    kept = old.totals.shards if old.totals else min([_finished_shards(job, old), *outdated])
     encoder = job.encoder(old.rate, read_model(job.files, old))
     changes = Changes(job.tables(old, kept), listing)
     stored_versions(job, old)  # a damaged pack must stop the job while the store can still be repaired

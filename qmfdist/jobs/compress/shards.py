@@ -14,7 +14,7 @@ from qmfdist.errors import QmfdistError
 from qmfdist.jobs.compress.packing import Packer
 from qmfdist.jobs.images import Images
 from qmfdist.sources import BadImage, Item
-from qmfdist.sources.item import FILE_KINDS
+from qmfdist.sources.item import FILE_KINDS, as_item
 from qmfdist.store import shard
 from qmfdist.store.index import Receipt
 from qmfdist.store.shard import NO_LABEL, Entry, Skip
@@ -41,16 +41,17 @@ class Batch:
 
     number: int
     packed: bytes
+    count: int
     notes: Sequence[Skip] = ()
     """What the shard's table says before its own skips."""
 
     @classmethod
     def of(cls, number: int, items: Sequence[Item], notes: Sequence[Skip] = ()) -> Self:
-        return cls(number, zlib.compress(marshal.dumps([tuple(item) for item in items]), 1), notes)
+        return cls(number, zlib.compress(marshal.dumps(list(map(tuple, items))), 1), len(items), notes)
 
     @property
     def items(self) -> list[Item]:
-        return [Item(*row) for row in marshal.loads(zlib.decompress(self.packed))]
+        return list(map(as_item, marshal.loads(zlib.decompress(self.packed))))
 
 
 def cut(items: Iterable[Item], count: int, shard_size: int | None) -> Iterator[list[Item]]:
@@ -60,7 +61,9 @@ def cut(items: Iterable[Item], count: int, shard_size: int | None) -> Iterator[l
     weight = 0
     for item in items:
         group.append(item)
-        weight += item.size + sum(file[2] for _, kind, file in item.parts if kind in FILE_KINDS)
+        weight += item.size
+        for _, kind, file in item.parts:
+            weight += file[2] if kind in FILE_KINDS else 0
         if len(group) == size or (not shard_size and weight >= _MOST_SOURCE_BYTES):
             yield group
             group, weight = [], 0
