@@ -44,7 +44,7 @@ def compress_request(src: Any, max_drop: float | None, audit: bool, keywords: Ma
     model = take(*signature(classifier_spec).parameters)
     sample, outputs = take("limit", "seed"), take("report", "csv")
     source = Source.parse(src, **take("labels", "label_map", "storage_options", *Reading.keywords()))
-    geometry = Geometry(**take(*(each.name for each in fields(Geometry))))
+    geometry = Geometry(**take(*(each.name for each in fields(Geometry) if each.name != "scaler")))
     cluster = ClusterSettings(**take(*(each.name for each in fields(ClusterSettings))))
     name, rate = rest.pop("codec", None), take("quality", "bpp", "fit")
     run = take(*(each.name for each in fields(Options) if each.name not in _NOT_KEYWORDS))

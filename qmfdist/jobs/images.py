@@ -17,6 +17,7 @@ from qmfdist.codecs.base import Pixels
 from qmfdist.errors import QmfdistError
 from qmfdist.sources import BadImage, Geometry, Item, Source, load_image
 from qmfdist.sources.containers.samples import Raw
+from qmfdist.sources.pixels.loading import prepare
 from qmfdist.storage.filesystem import StorageError, is_url
 
 R = TypeVar("R")
@@ -128,6 +129,7 @@ class _Work(Generic[R]):
     def run(self, raws: Sequence[Raw]) -> list[R | BadImage]:
         """In the sandbox."""
         function = _load(self.function, self.whole)
+        prepare(self.geometry)
         return [self._run(function, raw) for raw in raws]
 
     def _run(self, function: Callable[..., R], raw: Raw) -> R | BadImage:

@@ -9,6 +9,8 @@ import numpy as np
 from qmfdist.codecs import decode, get_codec
 from qmfdist.codecs.crops import Crop, crop_decoding, scale_crop
 from qmfdist.codecs.error import psnr
+from qmfdist.sources.pixels.geometry import Geometry
+from qmfdist.sources.pixels.loading import prepare
 
 _COMPILED_CODECS: list[tuple[str, dict[str, int]]] = [
     ("qmf", {}),
@@ -28,6 +30,7 @@ def precompile() -> None:
     crop, out = Crop((0, 0, 40, 40)), np.empty((3, 16, 16), np.uint8)
     crop_decoding(get_codec("qmf").encode(colour, 50), None, (40, 40), crop, True, out)()
     scale_crop(colour, crop, True, out)
+    prepare(Geometry(16))
 
 
 def dask_setup(_worker: object) -> None:

@@ -90,11 +90,14 @@ class Record:
     """The values that became black and white in deep images, where the job chose them."""
     attachments: list[list[int]] = field(default_factory=list)
     """A row for each pack of attachments, as `shard_index` has one for each shard."""
+    scaler: int | None = None
+    """How images are scaled, where it is not by Pillow's `resize`, which is scaler 1."""
 
     @property
     def geometry(self) -> dict[str, Any]:
-        """How the images were loaded: as was asked, with the range that was chosen."""
-        return self.settings.geometry | ({"range": self.range} if self.range else {})
+        """How the images were loaded: as was asked, with the range and the scaler that were chosen."""
+        chosen = {"scaler": self.scaler or 1} | ({"range": self.range} if self.range else {})
+        return self.settings.geometry | chosen
 
     @property
     def quality(self) -> float:
@@ -107,7 +110,7 @@ class Record:
     def to_bytes(self) -> bytes:
         body = asdict(self)
         # What a store does not use takes no room, and so a format 1 record keeps its bytes.
-        _prune(body, "splits", "range", "attachments")
+        _prune(body, "splits", "range", "attachments", "scaler")
         _prune(body["settings"], "keep_exact")
         _prune(body["totals"] or {}, "field_bytes", "splits", "fields", "remarks")
         for part in body["parts"]:

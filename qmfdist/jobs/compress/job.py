@@ -16,6 +16,7 @@ from qmfdist.jobs.compress.shards import ShardTask
 from qmfdist.jobs.images import Images, unseen
 from qmfdist.jobs.scale import with_range
 from qmfdist.sources import Geometry, Item, Listing, Source
+from qmfdist.sources.pixels.geometry import SCALER
 from qmfdist.storage.ahead import ahead
 from qmfdist.storage.filesystem import MissingError
 from qmfdist.store.files import Files
@@ -33,15 +34,19 @@ class Job:
     cluster: Cluster
     range: list[float] | None = None
     """For deep images, where the settings have none."""
+    scaler: int = SCALER
 
     @property
     def images(self) -> Images:
         geometry = self.settings.geometry | ({"range": self.range} if self.range else {})
-        return Images(self.source, Geometry.from_json(geometry), self.options.image_timeout)
+        return Images(
+            self.source, Geometry.from_json(geometry | {"scaler": self.scaler}), self.options.image_timeout
+        )
 
     def continuing(self, record: Record) -> "Job":
         """The job as it must be to add to this store."""
-        return replace(self, source=self.source.for_format(record.format), range=record.range or self.range)
+        source, scaler = self.source.for_format(record.format), record.geometry["scaler"]
+        return replace(self, source=source, range=record.range or self.range, scaler=scaler)
 
     def with_range(self, items: Sequence[Item]) -> "Job":
         """The job of a new store, with one scale for its deep images."""

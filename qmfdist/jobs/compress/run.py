@@ -131,7 +131,10 @@ def _start(job: Job, listing: Listing, occupied: bool) -> Summary:
         return replace(estimate(job, listing, listing, encoder), fit=gains)
     model = digest(encoder.model) if encoder.model else None
     version = 1 if job.source.reading.format1 else layout.FORMAT_VERSION
-    empty = Record(job.settings, encoder.rate, [], [], model, gains, format=version, range=job.range)
+    scaler = job.scaler if job.scaler > 1 and job.images.geometry.scales else None
+    empty = Record(
+        job.settings, encoder.rate, [], [], model, gains, format=version, range=job.range, scaler=scaler
+    )
     record = _with_part(job, empty, listing, 0)
     writer.claim(job.files, record, first=not occupied)
     if occupied:

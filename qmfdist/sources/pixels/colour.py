@@ -13,10 +13,13 @@ def srgb(image: Image.Image, profile: object) -> tuple[Image.Image, bool]:
     """The image as RGB, or as L if it is plain grey, and whether its colours were converted."""
     mode = image.mode if image.mode in ("CMYK", "LAB") else "L" if image.mode in ("1", "L", "LA") else "RGB"
     image = image if image.mode == mode else image.convert(mode)
-    transform = _transform(profile, mode) if profile and isinstance(profile, bytes) else None
-    if transform:
+    if transform := profile_transform(profile, mode):
         return transform.apply(image), True
     return (image, False) if mode in ("L", "RGB") else (image.convert("RGB"), True)
+
+
+def profile_transform(profile: object, mode: str) -> ImageCms.ImageCmsTransform | None:
+    return _transform(profile, mode) if profile and isinstance(profile, bytes) else None
 
 
 @lru_cache(maxsize=32)

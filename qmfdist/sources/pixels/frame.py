@@ -9,7 +9,7 @@ from qmfdist.sources.pixels.exact import first_plane, is_deep_colour, read_exact
 from qmfdist.sources.pixels.geometry import PIXEL_LIMIT, Geometry
 from qmfdist.sources.pixels.mending import decode
 from qmfdist.sources.pixels.opening import open_image, orientation_of
-from qmfdist.sources.pixels.placement import Size, turned_size
+from qmfdist.sources.pixels.placement import TURNS, Box, Size, turned_size
 
 _TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -21,12 +21,13 @@ _TURNS = {
     8: Image.Transpose.ROTATE_90,
 }
 _DRAFT_MARGIN = 4
+"""A JPEG is decoded at no less than this many times its scaled size. With 3, some photos fall under 45 dB."""
 
 
 @dataclass
 class Frame:
     image: Image.Image
-    """Upright. A huge JPEG is smaller than `source_size`."""
+    """Upright. A large JPEG may be smaller than `source_size`."""
     source_size: Size
     orientation: int
     profile: object
@@ -34,6 +35,16 @@ class Frame:
     mended: bool = False
     file: Image.Image | None = None
     """The file as Pillow opened it, unless it is a TIFF."""
+    reduction: int = 1
+    """The source's pixels for each of the image's, along a side."""
+
+    @property
+    def extent(self) -> Box:
+        """What the source covers of the image. A reduced JPEG's last row and column may reach past it."""
+        _, mirror_x, mirror_y = TURNS[self.orientation]
+        width, height = (side / self.reduction for side in turned_size(self.source_size, self.orientation))
+        left, top = mirror_x * (self.image.width - width), mirror_y * (self.image.height - height)
+        return left, top, left + width, top + height
 
 
 def first_frame(data: bytes, geometry: Geometry) -> Frame:
@@ -61,9 +72,8 @@ def _frame(data: bytes, geometry: Geometry) -> Frame:
         image = _on_clear_canvas(file, notes.gif_box)
     orientation = 1 if geometry.ignore_exif else orientation_of(file)
     size = notes.undrafted_size or file.size
-    return Frame(
-        _upright(image, orientation), size, orientation, file.info.get("icc_profile"), remarks, mended, file
-    )
+    upright, profile = _upright(image, orientation), file.info.get("icc_profile")
+    return Frame(upright, size, orientation, profile, remarks, mended, file, notes.reduction)
 
 
 def _tiff_frame(data: bytes, header: tiffs.Header, geometry: Geometry) -> Frame:
@@ -141,6 +151,7 @@ class _Notes:
     colour_key: int | tuple[int, ...] | None = None
     gif_box: tuple[int, int, int, int] | None = None
     undrafted_size: Size | None = None
+    reduction: int = 1
 
     def take(self, image: Image.Image) -> None:
         tiles = getattr(image, "tile", None)
@@ -148,11 +159,16 @@ class _Notes:
             self.colour_key = _colour_key(image.info.get("transparency"), tiles[0].args)
         elif image.format == "GIF" and tiles and tiles[0].extents != (0, 0, *image.size):
             self.gif_box = tiles[0].extents
-        elif image.format in ("JPEG", "MPO") and image.width * image.height > PIXEL_LIMIT:
-            # libjpeg can decode at down to an eighth of the size, which saves gigabytes here.
-            self.undrafted_size = image.size
-            width, height = self.geometry.scaled_size(*image.size)
-            image.draft(None, (width * _DRAFT_MARGIN, height * _DRAFT_MARGIN))
+        elif image.format in ("JPEG", "MPO") and self.geometry.scales:
+            self._draft(image)
+
+    def _draft(self, jpeg: Image.Image) -> None:
+        """libjpeg decodes at down to an eighth of the size, but no lossless file, which has no tables."""
+        scaler, size = self.geometry.scaler, jpeg.size
+        if getattr(jpeg, "quantization", None) and (scaler > 1 or size[0] * size[1] > PIXEL_LIMIT):
+            width, height = (side * _DRAFT_MARGIN for side in self.geometry.scaled_size(*size))
+            if drafted := jpeg.draft(None, (width, height)):
+                self.undrafted_size, self.reduction = size, round(size[0] / drafted[1][2])
 
 
 def _colour_key(key: int | tuple[int, ...] | None, rawmode: str) -> int | tuple[int, ...] | None:

@@ -15,6 +15,8 @@ from qmfdist.sources.pixels.placement import Placement, Size, turned_size
 
 PIXEL_LIMIT = 178_956_970
 """The default of `max_pixels`. It is also where Pillow sees a decompression bomb."""
+SCALER = 2
+"""Scaler 1 is Pillow's `resize`. Scaler 2 is `bicubic`, after a large JPEG is decoded at a reduced size."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Geometry:
     """Scale the short side to `resize`, shrink the long side to `max_side`, then cut the centre square.
 
     `resize` and `crop` give the pixels of torchvision's Resize (bicubic) and CenterCrop, which pads an
-    image that is too small with black.
+    image that is too small with black. Of a JPEG that is decoded at a reduced size, they give nearly those.
     """
 
     resize: int | None = None
@@ -36,6 +38,8 @@ class Geometry:
     """Lay a transparent image over "white", or "drop" its alpha band."""
     max_pixels: int | None = None
     """A larger image is refused from its header alone."""
+    scaler: int = SCALER
+    """No option: a store records it, and keeps the one that it was begun with."""
 
     def __post_init__(self) -> None:
         for name, value in self._sizes().items():
@@ -57,11 +61,15 @@ class Geometry:
     def pixel_limit(self) -> int:
         return self.max_pixels or PIXEL_LIMIT
 
+    @property
+    def scales(self) -> bool:
+        return bool(self.resize or self.max_side)
+
     def unscaled(self) -> "Geometry":
         return replace(self, resize=None, crop=None, max_side=None)
 
     def to_json(self) -> dict[str, Any]:
-        """Beside the sizes, only what is not the default, so that older records compare equal."""
+        """Beside the sizes, only options that are not the default, so that older records compare equal."""
         record: dict[str, Any] = self._sizes()
         if self.ignore_exif:
             record["ignore_exif"] = True
@@ -104,7 +112,7 @@ class Geometry:
 
 
 def placed(image: Image.Image, placement: Placement) -> Image.Image:
-    """Scale and cut an upright image."""
+    """Scale and cut an upright image, as scaler 1 does."""
     width, height = scaled = placement.scaled_size
     left, top = placement.offset
     right, bottom = left + placement.size[0], top + placement.size[1]

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 
 from qmfdist.codecs.base import Pixels
-from qmfdist.sources.pixels.colour import srgb
+from qmfdist.sources.pixels.colour import profile_transform, srgb
 from qmfdist.sources.pixels.frame import first_frame
 from qmfdist.sources.pixels.geometry import Geometry, placed
 from qmfdist.sources.pixels.opening import has_more_frames, reading
@@ -40,19 +40,38 @@ def load(data: bytes, geometry: Geometry | None = None) -> Loaded:
         frame = first_frame(data, geometry)
         placement = geometry.place(frame.source_size, frame.orientation)
         image, alpha = _split_alpha(frame.image)
-        image, converted = srgb(image, frame.profile)
+        in_vectors = geometry.scaler > 1 and placement.scaled_size != placement.upright_size
+        # A colour profile takes longer than all else, so it is spared what will be cut off.
+        later = profile_transform(frame.profile, "RGB") if in_vectors and image.mode == "RGB" else None
+        image, converted = srgb(image, None if later else frame.profile)
         remarks = frame.remarks
         if alpha:
             remarks.add("alpha")
             if geometry.alpha == "white":
                 image = Image.composite(image, Image.new(image.mode, image.size, "white"), alpha)
-        image = placed(image, placement)
-        pixels = np.array(image if image.mode == "RGB" else image.convert("RGB"))
+        if in_vectors:
+            from qmfdist.sources.pixels.bicubic import scaled  # numba takes a while to import
+
+            pixels = scaled(_rgb(image), frame.extent, placement, later.apply if later else None)
+        else:
+            pixels = np.array(_rgb(placed(image, placement)))
         if frame.file and has_more_frames(frame.file):
             remarks.add("frames")
     common = frame.file is not None and frame.file.format in _PLAIN_FORMATS
     plain = common and placement.is_identity and not (remarks or converted or frame.mended)
     return Loaded(pixels, placement, frozenset(remarks), plain)
+
+
+def prepare(geometry: Geometry) -> None:
+    """Load the kernels that `load` will need, so that no image is charged with it."""
+    if geometry.scaler > 1 and geometry.scales:
+        from qmfdist.sources.pixels.bicubic import scaled
+
+        scaled(Image.new("RGB", (2, 2)), (0.0, 0.0, 2.0, 2.0), Geometry(1).place((2, 2)))
+
+
+def _rgb(image: Image.Image) -> Image.Image:
+    return image if image.mode == "RGB" else image.convert("RGB")
 
 
 def _split_alpha(image: Image.Image) -> tuple[Image.Image, Image.Image | None]:

@@ -18,6 +18,8 @@ from qmfdist.sources.pixels.placement import TURNS, Size
 
 _POSTSCRIPT = (b"%!PS", b"\xc5\xd0\xd3\xc6")
 _HEIC_BRANDS = {b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"hevm", b"hevs"}
+_METADATA_IN_INFO = {"JPEG", "BMP", "PPM"}
+_ORIENTING = {"exif", "xmp"}
 _limit_lock = threading.RLock()
 
 
@@ -82,6 +84,8 @@ def check_size(size: Size, limit: int) -> None:
 
 
 def orientation_of(image: Image.Image) -> int:
+    if image.format in _METADATA_IN_INFO and _ORIENTING.isdisjoint(image.info):
+        return 1
     # ImageOps.exif_transpose also rewrites the EXIF block, which fails on many a damaged one.
     try:
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Size = tuple[int, int]
+Box = tuple[float, float, float, float]
+"""Left, top, right and bottom."""
 
 TURNS = {
     1: (False, False, False),
