@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -133,10 +134,27 @@ def describe_fit(parts: dict[str, Any]) -> str | None:
     return f"bytes saved on held-out images: {', '.join(gains)}" if parts else None
 
 
+def describe_saving(facts: Mapping[str, Any]) -> str:
+    """The bytes out. A ratio comes with its two factors: fewer pixels, and fewer bytes for each."""
+    size, ratio = format_bytes(facts["bytes_out"]), facts["bytes_in"] / max(facts["bytes_out"], 1)
+    if ratio < 1:
+        return size
+    if facts["pixels_in"] is None:
+        return f"{size} ({ratio:.1f}× smaller, resizing included)"
+    if facts["pixels_in"] == facts["pixels_out"]:
+        return f"{size} ({ratio:.1f}× smaller)"
+    fewer = facts["pixels_in"] / facts["pixels_out"]
+    factors = f"{_times(fewer)} pixels from resizing, and {_times(ratio / fewer)} bytes a pixel"
+    return f"{size} ({ratio:.1f}× smaller: {factors})"
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:.1f}× fewer" if ratio >= 1 else f"{1 / ratio:.1f}× more"
+
+
 def _print_summary(summary: Summary) -> None:
     projected = "projected " if summary.dry_run else ""
     listed = "" if summary.dry_run or not summary.skipped else " (`qmfdist info` lists them)"
-    ratio = summary.bytes_in / max(summary.bytes_out, 1)
     print_fields(
         {
             "store": summary.store + " (dry run: nothing was written)" * summary.dry_run,
@@ -149,9 +167,7 @@ def _print_summary(summary: Summary) -> None:
             "codec": f"{summary.codec}, quality {summary.quality:.4g}",
             "fit": describe_fit(summary.fit),
             "bytes in": format_bytes(summary.bytes_in),
-            f"{projected}bytes out": f"{format_bytes(summary.bytes_out)} ({ratio:.1f}× smaller)"
-            if ratio >= 1
-            else format_bytes(summary.bytes_out),
+            f"{projected}bytes out": describe_saving(vars(summary)),
             f"{projected}bytes of fields": format_bytes(summary.field_bytes) if summary.fields else None,
             f"{projected}bpp": f"{summary.bpp:.3f}",
             "shards": f"{summary.shards:,}" + f" ({summary.shards_written:,} written now)" * (not projected),

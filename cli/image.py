@@ -37,7 +37,7 @@ def encode(
         print_json(result)
     else:
         print_line(
-            f"{file}: {result['width']}×{result['height']}, {codec} at quality {result['quality']:g}, "
+            f"{file}: {result['width']}×{result['height']}, {encoder.name} at quality {result['quality']:g}, "
             f"{format_bytes(result['bytes'])}, {result['bpp']:.3f} bpp, {result['psnr']:.2f} dB"
         )
 

@@ -16,7 +16,7 @@ from qmfdist.storage.outputs import check_writable
 
 from . import options as shared
 from .classifier import RestoreWeights
-from .compress import describe_fit
+from .compress import describe_fit, describe_saving
 from .output import ExitCode, format_bytes, plain, print_fields, print_json, print_note
 from .progress import Meter, resumable
 from .understood import understood
@@ -62,7 +62,7 @@ def info(
             "fit": describe_fit(facts["fit"]),
             "geometry": _pairs(facts["geometry"]),
             "bytes in": format_bytes(facts["bytes_in"]),
-            "bytes out": format_bytes(facts["bytes_out"]),
+            "bytes out": describe_saving(facts),
             "bytes of fields": format_bytes(facts["field_bytes"]) if facts["fields"] else None,
             "bpp": f"{facts['bpp']:.3f}",
             "shards": f"{facts['shards']:,}",

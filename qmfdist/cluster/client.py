@@ -18,7 +18,7 @@ import distributed
 from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.comm.core import FatalCommClosedError
 
-from qmfdist.cluster import worker
+from qmfdist.cluster import notices, worker
 from qmfdist.cluster.machine import usable_cores
 from qmfdist.cluster.processes import HeadStart, LocalWorkers
 from qmfdist.cluster.settings import ClusterSettings
@@ -212,6 +212,7 @@ def connect(settings: ClusterSettings, head_start: HeadStart | None = None) -> I
             count = settings.workers or usable_cores()
             local = stack.enter_context(LocalWorkers(count, head_start or HeadStart()))
             client = stack.enter_context(_local_client(local))
+        stack.enter_context(notices.listening(client))
         cluster = Cluster(client, wait, local)
         if local is None:
             cluster.check()

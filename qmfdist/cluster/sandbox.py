@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 from qmfdist.cluster.machine import start_python
+from qmfdist.codecs import compiling
 from qmfdist.errors import QmfdistError
 
 R = TypeVar("R")
@@ -59,7 +60,9 @@ class Sandbox:
         try:
             child.stdin.write(request)
             child.stdin.flush()
-            result, error = pickle.load(child.stdout)
+            while isinstance(answer := pickle.load(child.stdout), str):
+                compiling.announce(answer)
+            result, error = answer
         except (BrokenPipeError, EOFError, pickle.UnpicklingError):
             self._child = None
             with suppress(BrokenPipeError):
@@ -106,6 +109,12 @@ def main(*modules: str) -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     with open(0, "rb") as requests, open(os.dup(1), "wb") as answers:
         os.dup2(2, 1)  # what a library prints must not land among the answers
+
+        def send(message: object) -> None:
+            answers.write(pickle.dumps(message))
+            answers.flush()
+
+        compiling.send_to(send)
         for module in modules:
             import_module(module)
         while requests.peek(1):
@@ -118,5 +127,4 @@ def main(*modules: str) -> None:
                 answer = function(*arguments), None
             except Exception as error:
                 answer = None, error
-            answers.write(pickle.dumps(answer))
-            answers.flush()
+            send(answer)

@@ -9,6 +9,8 @@ from typing import Any
 
 import cloudpickle
 
+from qmfdist.cluster import notices
+from qmfdist.codecs import compiling
 from qmfdist.errors import QmfdistError
 from qmfdist.store.layout import FORMAT_VERSION
 
@@ -52,6 +54,7 @@ def task(function: object, item: bytes) -> tuple[Callable[..., bytes | str], str
 
 def run(function: bytes, item: bytes) -> bytes:
     """The result and the error, pickled. Dask would log a failed task's arguments, which hold credentials."""
+    compiling.send_to(notices.tell_driver)
     try:
         answer: bytes = cloudpickle.dumps((_load(function)(pickle.loads(item)), None))
     except Exception as error:

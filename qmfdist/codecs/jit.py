@@ -7,8 +7,26 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from qmfdist.codecs import compiling
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Compilations(event.Listener):
+    """numba sends this event only for what its cache lacks, and for anyone's functions."""
+
+    def on_start(self, started: Any) -> None:
+        dispatcher = started.data["dispatcher"]
+        if getattr(getattr(dispatcher, "py_func", None), "is_qmfdist_kernel", False):
+            compiling.announce(compiling.NOTICE if dispatcher.stats.cache_path else compiling.UNCACHED)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Compilations())
 
 
 @cache
@@ -22,6 +40,7 @@ def _compile(function: F, **options: Any) -> F:
     # numba's cache notices a change to a kernel's own file, but not to the files of what it calls. It is
     # keyed by name too, so a digest of those in the name keeps an upgrade from running stale code.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent):08x}"
+    vars(function)["is_qmfdist_kernel"] = True
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import fields
 from functools import cache
 from importlib import import_module
@@ -36,7 +37,13 @@ def _module(name: str) -> ModuleType:
     return import_module(f"qmfdist.codecs.{name}")
 
 
+def proper_name(text: str) -> str:
+    """`jpeg` for `jpg`, also at the start of a longer name or of a spec such as `jpg:subsampling=4:4:4`."""
+    return re.sub(r"^jpg(?![a-z])", "jpeg", text) if isinstance(text, str) else text
+
+
 def codec_class(name: str) -> type[Codec]:
+    name = proper_name(name)
     if name not in _CLASSES:
         raise UsageError(f"there is no codec {name!r}; choose from {', '.join(CODEC_NAMES)}")
     module, attribute = _CLASSES[name]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from qmfdist.codecs.registry import proper_name
 from qmfdist.errors import UsageError
 
 
@@ -18,5 +19,6 @@ class CodecSettings:
     fit: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "name", self.name and proper_name(self.name))
         if self.quality is not None and self.bpp is not None:
             raise UsageError("give --quality or --bpp, not both")

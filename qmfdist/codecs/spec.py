@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from qmfdist.codecs.registry import CODEC_NAMES, option_names
+from qmfdist.codecs.registry import CODEC_NAMES, option_names, proper_name
 from qmfdist.errors import UsageError
 
 _COMMA = re.compile(r",(?![^\[]*\])")  # outside brackets
@@ -51,9 +51,10 @@ def parse_specs(
     """
     shared = shared or {}
     names = (*CODEC_NAMES, *peers)
+    spellings = "|".join(names).replace("jpeg", "jpe?g")
     specs, unused = {}, set(shared)
     for text in texts:
-        for one in re.split(rf",\s*(?=(?:{'|'.join(names)})(?:$|[,:]))", text.strip()):
+        for one in map(proper_name, re.split(rf",\s*(?=(?:{spellings})(?:$|[,:]))", text.strip())):
             name, *pairs = re.split(r":(?=[a-z_]+=)", one)  # a value may hold colons, as 4:4:4 does
             if name not in names:
                 raise UsageError(
@@ -75,6 +76,7 @@ def parse_specs(
 
 def find_label(labels: list[str], wanted: str | None, role: str) -> str:
     """The label that the user named, or else the first."""
+    wanted = wanted and proper_name(wanted)
     if wanted is not None and wanted not in labels:
         raise UsageError(f"the {role} {wanted!r} is not among the codecs: {', '.join(labels)}")
     return wanted or labels[0]

@@ -31,6 +31,7 @@ class Receipt:
     fields: dict[str, int]
     field_bytes: int
     remarks: dict[str, int]
+    source_pixels: int
 
     @classmethod
     def of(cls, table: Table) -> Self:
@@ -46,6 +47,7 @@ class Receipt:
             table.directory.counts,
             table.directory.size,
             table.extras.get("remarks", {}),
+            table.extras.get("source_pixels", 0),
         )
 
     @property
@@ -96,6 +98,7 @@ class Index:
             unlabelled=int((rows["label"] == NO_LABEL).sum()),
             pixels=int((rows["height"].astype("int64") * rows["width"]).sum()),
             source_bytes=shard.source_bytes,
+            source_pixels=shard.source_pixels,
             bitstream_bytes=int(rows["bytes"].sum()),
             shard_bytes=shard.index_row[1],
             field_bytes=shard.field_bytes,

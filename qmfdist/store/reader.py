@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any, SupportsIndex
+from typing import Any, SupportsIndex, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from qmfdist.codecs import decode
 from qmfdist.codecs.base import Pixels, check_buffer
 from qmfdist.cores import cores_of_rank
 from qmfdist.errors import QmfdistError, UsageError
+from qmfdist.storage.ahead import ahead
 from qmfdist.store import layout
 from qmfdist.store.attachments import Attachments
 from qmfdist.store.blocks import Block, unpack_block
@@ -94,8 +95,17 @@ class Dataset:
     def __len__(self) -> int:
         return self.shard_starts[-1]
 
-    def __getitem__(self, index: SupportsIndex | str) -> Sample:
-        """The sample at an index, or the one with a name."""
+    @overload
+    def __getitem__(self, index: SupportsIndex | str) -> Sample: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Sample]: ...
+    def __getitem__(self, index: SupportsIndex | str | slice) -> Sample | list[Sample]:
+        """The sample at an index, the one with a name, or a list of those in a slice."""
+        if isinstance(index, slice):
+            indices = range(len(self))[index]
+            if self.files.local:
+                return [self[each] for each in indices]
+            return list(ahead(lambda each: self[each], indices, threads=_REMOTE_THREADS))
         shard, position = self.locate(self.index(index) if isinstance(index, str) else index)
         table = self.table(shard)
         return self._sample(table, position, self._read(shard, *table.span(position)))

@@ -63,6 +63,7 @@ class Totals:
     """The images that have each field."""
     remarks: dict[str, int] = field(default_factory=dict)
     """The images that were kept `exact`, `clipped`, and so on."""
+    source_pixels: int = 0
 
     @property
     def bpp(self) -> float:
@@ -84,6 +85,8 @@ class Record:
     """The length and the CRC-32 of each column."""
     format: int = layout.FORMAT_VERSION
     """A store keeps the format that it was begun in."""
+    counts_pixels: bool = False
+    """Whether its shards count their images' pixels before scaling and cutting."""
     splits: list[str] = field(default_factory=list)
     """The names of the numbers in the column `split`."""
     range: list[float] | None = None
@@ -104,6 +107,13 @@ class Record:
         """The images' mean quality."""
         return self.rate.quality + self.rate.share * ((self.rate.upper or 0) - self.rate.quality)
 
+    @property
+    def source_pixels(self) -> int | None:
+        """Before scaling and cutting. None where the store has not counted them."""
+        if self.totals is None or (scales(self.settings) and not self.counts_pixels):
+            return None
+        return self.totals.source_pixels or self.totals.pixels
+
     def part_of(self, shard: int) -> Part:
         return next(part for part in reversed(self.parts) if part.first_shard <= shard)
 
@@ -112,13 +122,18 @@ class Record:
         # What a store does not use takes no room, and so a format 1 record keeps its bytes.
         _prune(body, "splits", "range", "attachments", "scaler")
         _prune(body["settings"], "keep_exact")
-        _prune(body["totals"] or {}, "field_bytes", "splits", "fields", "remarks")
+        _prune(body["totals"] or {}, "field_bytes", "splits", "fields", "remarks", "source_pixels")
+        _prune(body, "counts_pixels")
         for part in body["parts"]:
             _prune(part, "plan")
             if self.format > 1:
                 _prune(part, "retries", "unused_labels")
                 _prune(part["source"], "labels", "label_map")
         return layout.group_metadata({"qmfdist": body | {"checksum": digest(layout.to_json(body))}})
+
+
+def scales(settings: Settings) -> bool:
+    return any(settings.geometry.get(name) for name in ("resize", "crop", "max_side"))
 
 
 def _prune(mapping: dict[str, Any], *keys: str) -> None:

@@ -23,6 +23,7 @@ NO_LABEL = -1
 NUMBERS = ("bytes", "label", "height", "width", "name_length", "version", "checksum")
 _FOOTER = struct.Struct("<II4s")  # the table's size, its CRC-32, and the magic
 _MAGIC = b"QMFS"
+_EXTRAS = ("fields", "splits", "exact", "remarks", "source_pixels")
 
 
 class Entry(NamedTuple):
@@ -40,6 +41,8 @@ class Entry(NamedTuple):
     remarks: frozenset[str] = frozenset()
     """What was done to its pixels, which the summary counts."""
     values: Mapping[str, Value] = MappingProxyType({})
+    source_pixels: int = 0
+    """Before scaling and cutting, in a store that counts them."""
 
 
 class Packed(NamedTuple):
@@ -84,6 +87,7 @@ def pack(job: str, number: int, entries: Sequence[Entry], skips: Sequence[Skip],
         "splits": any(split is not None for split, _ in splits) and splits,
         "exact": any(entry.exact for entry in entries) and bitmap([entry.exact for entry in entries]),
         "remarks": Counter(remark for entry in entries for remark in entry.remarks),
+        "source_pixels": sum(entry.source_pixels for entry in entries),
     }
     head |= {key: value for key, value in extras.items() if value}
     table = zlib.compress(b"".join([to_json(head), b"\n", numbers.tobytes(), *names]))
@@ -111,7 +115,7 @@ class Table:
     packed_names: bytes
     tail_size: int
     extras: dict[str, Any]
-    """The head's `fields`, `splits`, `exact` and `remarks`, where it has them."""
+    """The head's optional keys."""
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
@@ -127,7 +131,7 @@ class Table:
         numbers: dict[str, NDArray[np.integer]] = dict(zip(NUMBERS, rows, strict=True))
         numbers["label"] = numbers["label"].view("<i4")
         skips = [Skip(*skip) for skip in head["skipped"]]
-        extras = {key: head[key] for key in ("fields", "splits", "exact", "remarks") if key in head}
+        extras = {key: head[key] for key in _EXTRAS if key in head}
         return cls(
             head["job"], head["shard"], head["source_bytes"], skips, numbers, body[split:], size, extras
         )

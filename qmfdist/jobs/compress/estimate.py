@@ -41,7 +41,8 @@ def estimate(job: Job, listing: Listing, items: Sequence[Item], encoder: Encoder
     remarks: Counter[str] = Counter()
     sample = sampling.sample(items, _SAMPLE)
     placements = "placements" in understanding.plan_of(listing)
-    packer = Packer(encoder, tuple(job.settings.keep_exact), placements, job.source.reading.format1)
+    keep_exact, format1 = tuple(job.settings.keep_exact), job.source.reading.format1
+    packer = Packer(encoder, keep_exact, placements, format1, counts_pixels=True)
     skipped: dict[str, str] = {}
     if sample:
         job.options.report("encoding a sample")
@@ -72,6 +73,8 @@ def estimate(job: Job, listing: Listing, items: Sequence[Item], encoder: Encoder
         bpp=encoder.rate.bpp if sample and job.settings.bpp else bpp,  # that comes from a larger sample
         bytes_in=listing.total_bytes if items is listing else sum(item.size for item in items),
         bytes_out=round((sums["bytes"] + _TABLE_BYTES * sums["images"]) * scale),
+        pixels_in=round(sums["source_pixels"] * scale),
+        pixels_out=round(sums["pixels"] * scale),
         codec=encoder.name,
         quality=encoder.rate.quality,
         unlabelled=listing.unlabelled,
@@ -101,6 +104,7 @@ def _measure(
         "images": len(stored),
         "bytes": sum(len(each.data) for each in stored),
         "pixels": sum(each.height * each.width for each in stored),
+        "source_pixels": sum(each.source_pixels for each in stored),
         "field_bytes": len(pack_fields([each.values for each in stored])[1]),
         "microseconds": round(1e6 * (time.perf_counter() - start)),
     }

@@ -1,6 +1,7 @@
 """In a worker's sandbox: from a sample's files to what its shard holds of it."""
 
 import json
+import math
 import re
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,6 +30,7 @@ class Stored(NamedTuple):
     exact: bool
     remarks: frozenset[str]
     values: dict[str, Value]
+    source_pixels: int = 0
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,12 @@ class Packer:
     placements: bool = False
     """Whether to record how each image was scaled and cut."""
     format1: bool = False
+    counts_pixels: bool = False
 
     @classmethod
     def of(cls, encoder: Encoder, record: Record, part: Part) -> "Packer":
-        return cls(encoder, tuple(record.settings.keep_exact), "placements" in part.plan, record.format == 1)
+        keep_exact, placements = tuple(record.settings.keep_exact), "placements" in part.plan
+        return cls(encoder, keep_exact, placements, record.format == 1, record.counts_pixels)
 
     def warm_up(self, pixels: Pixels) -> None:
         self.encoder(pixels, "")
@@ -52,8 +56,9 @@ class Packer:
         loaded = load(raw.data, geometry.unscaled() if exact else geometry)
         height, width, _ = loaded.pixels.shape
         data = raw.data if exact else self.encoder(loaded.pixels, raw.name)[2]
+        source_pixels = math.prod(loaded.placement.source_size) if self.counts_pixels else 0
         if self.format1:
-            return Stored(height, width, data, False, frozenset(), {})
+            return Stored(height, width, data, False, frozenset(), {}, source_pixels)
         remarks = {"exact"} if exact else set(loaded.remarks)
         if loaded.plain and len(data) > len(raw.data) and self.encoder.name == DEFAULT_CODEC:
             data, exact, remarks = raw.data, True, {"exact", "smaller"}
@@ -63,7 +68,7 @@ class Packer:
             if any(_may_hold_coordinates(name, value) for name, value in values.items()):
                 remarks.add("coordinates")
             values[PLACEMENT] = Value.of(loaded.placement.to_json())
-        return Stored(height, width, data, exact, frozenset(remarks), values)
+        return Stored(height, width, data, exact, frozenset(remarks), values, source_pixels)
 
 
 def _value(field: RawField, placement: Placement, remarks: set[str]) -> Value:

@@ -29,7 +29,7 @@ from qmfdist.store import layout, writer
 from qmfdist.store.files import Files
 from qmfdist.store.layout import DamagedError
 from qmfdist.store.reader import Dataset
-from qmfdist.store.record import NotAStoreError, Part, Record, digest, read_model, read_record
+from qmfdist.store.record import NotAStoreError, Part, Record, digest, read_model, read_record, scales
 
 
 def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
@@ -135,7 +135,7 @@ def _start(job: Job, listing: Listing, occupied: bool) -> Summary:
     empty = Record(
         job.settings, encoder.rate, [], [], model, gains, format=version, range=job.range, scaler=scaler
     )
-    record = _with_part(job, empty, listing, 0)
+    record = _with_part(job, replace(empty, counts_pixels=version > 1 and scales(job.settings)), listing, 0)
     writer.claim(job.files, record, first=not occupied)
     if occupied:
         writer.remove_unused(job.files, record)

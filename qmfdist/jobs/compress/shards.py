@@ -106,7 +106,7 @@ class ShardTask:
                     check_errors(len(skips), self.max_errors, skips[-1])
                 else:
                     label = NO_LABEL if item.label is None else item.label
-                    height, width, data, exact, remarks, values = result
+                    height, width, data, exact, remarks, values, source_pixels = result
                     entries.append(
                         Entry(
                             item.name,
@@ -119,6 +119,7 @@ class ShardTask:
                             exact,
                             remarks,
                             values,
+                            source_pixels,
                         )
                     )
                     source_bytes += size

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from qmfdist.jobs.compress import understanding
 from qmfdist.store.reader import Dataset
-from qmfdist.store.record import Record
+from qmfdist.store.record import Record, scales
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +18,9 @@ class Summary:
     bpp: float
     bytes_in: int
     bytes_out: int
+    pixels_in: int | None
+    """Before scaling and cutting. None for an older store that was scaled."""
+    pixels_out: int
     codec: str
     quality: float
     classes: int
@@ -74,6 +77,8 @@ def _facts(store: object, record: Record) -> dict[str, Any]:
         "bpp": totals.bpp,
         "bytes_in": totals.source_bytes,
         "bytes_out": totals.shard_bytes,
+        "pixels_in": record.source_pixels,
+        "pixels_out": totals.pixels,
         "codec": record.settings.codec,
         "quality": record.quality,
         "classes": totals.classes_used,
@@ -87,9 +92,8 @@ def _facts(store: object, record: Record) -> dict[str, Any]:
 def _remarks(facts: dict[str, Any], record: Record) -> list[str]:
     attached = [name for part in record.parts for name in part.plan.get("attachments", ())]
     notes = list(understanding.remarks(facts, attached))
-    scaled = any(record.settings.geometry.get(name) for name in ("resize", "crop", "max_side"))
     unplaced = any("placements" not in part.plan for part in record.parts)
-    if scaled and unplaced and understanding.may_hold_coordinates(attached):
+    if scales(record.settings) and unplaced and understanding.may_hold_coordinates(attached):
         notes.append(
             "warning: some images were stored before there was any field or attachment, and their "
             "`sample.placement` is None though they may be scaled or cut. --overwrite records it."

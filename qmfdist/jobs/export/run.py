@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qmfdist.cluster.machine import usable_cores
+from qmfdist.codecs.registry import proper_name
 from qmfdist.errors import QmfdistError, UsageError
 from qmfdist.jobs.export.images import FORMATS, ImageFiles, Row
 from qmfdist.jobs.export.layout import Layout
@@ -54,6 +55,7 @@ def export(
     progress: Callable[[int], None] = lambda _: None,
 ) -> Exported:
     """`image_format` may name the target in place of `to`."""
+    image_format = image_format and proper_name(image_format)
     if image_format in TARGETS:
         if to not in (None, image_format):
             raise UsageError(f"--format {image_format} conflicts with --to {to}")

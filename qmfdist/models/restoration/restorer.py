@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qmfdist.codecs.base import Pixels
-from qmfdist.codecs.registry import QMF_MAGIC
+from qmfdist.codecs.registry import QMF_MAGIC, proper_name
 from qmfdist.errors import UsageError
 from qmfdist.models.extra import require_torch
 from qmfdist.models.restoration.weights import Weights, read_weights
@@ -62,6 +62,7 @@ def load_restorer(
     codec: str = "qmf", weights: str | os.PathLike[str] | None = None, device: str = "cpu"
 ) -> Restorer:
     """The filter for a codec's images: the one that is shipped, or a file of `qmfdist train-restore`."""
+    codec = proper_name(codec)
     require_torch("the restoration filter")
     if weights is None:
         if codec not in SHIPPED:
