@@ -89,13 +89,13 @@ def verify(
     as_json: shared.Json = False,
 ) -> None:
     """Check every byte of a store, and name the damaged or missing samples."""
+    from qmfdist.jobs.verify import record_to_check
     from qmfdist.jobs.verify import verify as check
     from qmfdist.store.files import Files
     from qmfdist.store.reader import finished_totals
-    from qmfdist.store.record import read_record
 
     files = Files(store, shared.storage_options(storage_option))
-    record = read_record(files)
+    record = record_to_check(files)
     totals = finished_totals(files, record)
     damage: list[Damage] = []
     with ExitStack() as stack:

@@ -22,6 +22,8 @@ from qmfdist.store.reader import read_skips
 from qmfdist.store.record import Part, Record, digest, read_model
 from qmfdist.store.shard import Skip, Table, name_hashes
 
+NO_DAMAGE = "Nothing was damaged."
+
 
 @dataclass(frozen=True)
 class _Order:
@@ -42,7 +44,7 @@ def repair(job: Job, record: Record) -> Summary:
         job.options.report("checking shards", done, totals.shards)
     shards = [each.shard for each in damage if each.shard is not None]
     if not damage:
-        return Summary.of(files, record, notes=["Nothing was damaged."])
+        return Summary.of(files, record, notes=[NO_DAMAGE])
 
     model = _model(job, record)
     writer.write_fixtures(files, model)
@@ -89,7 +91,7 @@ def _attachments(
         lacking = SourceChanged(f"{job.source} lacks the files of {pack_key(foreign[0])}; {advice}")
         if own := [number for number in packs if number not in foreign]:
             mended = replace(record, attachments=attach(job, record, listing, own, foreign).rows)
-            job.files.write(layout.ROOT, mended.to_bytes())
+            writer.publish(job.files, mended)
         raise lacking
     rows = attach(job, record, listing, packs).rows
     same = [(count, crc) for count, _, _, crc in rows] == [

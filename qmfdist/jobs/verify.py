@@ -14,8 +14,8 @@ from qmfdist.store.columns import read_column, stream_column
 from qmfdist.store.files import Files
 from qmfdist.store.layout import DamagedError
 from qmfdist.store.reader import Dataset, finished_totals, parse_table
-from qmfdist.store.record import Record, read_model
-from qmfdist.store.writer import fixtures, groups, shard_metadata
+from qmfdist.store.record import Record, read_copy, read_model, read_record
+from qmfdist.store.writer import fixtures, groups, record_copy, shard_metadata
 
 _THREADS = 8
 
@@ -32,6 +32,16 @@ class Damage:
     indices: range | list[int] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     """Of the samples at `indices`; empty where the names were lost with the shard's table."""
+
+
+def record_to_check(files: Files) -> Record:
+    """The store's record, or its copy where the root is damaged, so that the rest can still be checked."""
+    try:
+        return read_record(files)
+    except DamagedError:
+        if (copy := read_copy(files)) is None or copy.totals is None:
+            raise
+        return copy
 
 
 def verify(files: Files, record: Record, run: Map | None = None) -> Iterator[list[Damage]]:
@@ -52,10 +62,14 @@ def verify(files: Files, record: Record, run: Map | None = None) -> Iterator[lis
 def _check_index(files: Files, record: Record) -> Iterator[Damage]:
     model = None
     try:
+        read_record(files)
+    except DamagedError as error:
+        yield Damage(error.what, error.problem)
+    try:
         model = read_model(files, record)
     except DamagedError as error:
         yield Damage(error.what, error.problem)
-    expected = fixtures(model) | groups(record)
+    expected = fixtures(model) | groups(record) | record_copy(record)
     for number, row in enumerate(record.attachments):
         expected[layout.metadata_key(layout.pack_array(number))] = layout.blob_metadata(row[1])
         yield from check_pack(files, number, row)

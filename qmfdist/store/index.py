@@ -14,7 +14,7 @@ from qmfdist.store.columns import ColumnWriter
 from qmfdist.store.files import Files
 from qmfdist.store.record import Record, Totals
 from qmfdist.store.shard import NO_LABEL, Skip, Table, name_hashes
-from qmfdist.store.writer import Writer, groups
+from qmfdist.store.writer import Writer, publish
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,6 @@ class Index:
             closed = list(pool.map(ColumnWriter.close, self._columns.values()))
         columns = dict(zip(self._columns, closed, strict=True))
         record = replace(self._record, totals=self.totals, columns=columns, **changes)
-        for key, data in groups(record).items():
-            self._files.ensure(key, data)
         writer.check()
-        self._files.ensure(layout.ROOT, record.to_bytes())
+        publish(self._files, record)
         return record

@@ -13,6 +13,8 @@ from qmfdist.errors import QmfdistError
 FORMAT_VERSION = 2
 
 ROOT = "zarr.json"
+COPY = "record/zarr.json"
+"""The root's bytes once more, from format 2 on."""
 SHARDS = "shards"
 FIELDS = "fields"
 ATTACHMENTS = "attachments"

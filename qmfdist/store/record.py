@@ -10,6 +10,7 @@ from qmfdist.codecs.rate import Rate
 from qmfdist.errors import QmfdistError
 from qmfdist.store import layout
 from qmfdist.store.files import Files
+from qmfdist.store.shard import MAGIC
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,15 @@ class Record:
     def part_of(self, shard: int) -> Part:
         return next(part for part in reversed(self.parts) if part.first_shard <= shard)
 
+    def job_after(self, listing: str, first_shard: int, retries: bool) -> str:
+        """The `job` of the part that adds a listing to this record. A lost record is proved by it."""
+        body = asdict(self)
+        if self.format == 1:  # as the release of that format had it
+            keys = "settings", "rate", "classes", "parts", "model", "gains", "totals", "columns"
+            body = {key: body[key] for key in keys}
+            _prune(body["settings"], "keep_exact")
+        return digest(layout.to_json([body, listing, first_shard, retries]))
+
     def to_bytes(self) -> bytes:
         body = asdict(self)
         # What a store does not use takes no room, and so a format 1 record keeps its bytes.
@@ -152,14 +162,41 @@ class NotAStoreError(QmfdistError):
 
 def read_record(files: Files) -> Record:
     """The record of a store, finished or not."""
-    data = files.read(layout.ROOT)
+    try:
+        return _parse(files, files.read(layout.ROOT))
+    except NotAStoreError:
+        if not (read_copy(files) or _has_a_shard(files)):
+            raise
+    try:
+        return _parse(files, files.read(layout.ROOT))  # a job may have begun just now
+    except NotAStoreError:
+        raise _damaged(files) from None
+
+
+def read_copy(files: Files) -> Record | None:
+    """The record as its copy has it, if that is there and intact."""
+    try:
+        return _parse(files, files.read(layout.COPY))
+    except (NotAStoreError, layout.DamagedError):
+        return None
+
+
+def _has_a_shard(files: Files) -> bool:
+    size = files.size(key := layout.shard_key(0)) or 0
+    return size > len(MAGIC) and files.read(key, size - len(MAGIC), size) == MAGIC
+
+
+def _damaged(files: Files, otherwise: str = "") -> layout.DamagedError:
+    problem = "is missing or damaged"
+    message = f"{files}: the record in {layout.ROOT} {problem}; `qmfdist compress --repair` mends it"
+    return layout.DamagedError(message + otherwise, layout.ROOT, problem)
+
+
+def _parse(files: Files, data: bytes | None) -> Record:
     if data is None:
         absent = files.local and not os.path.exists(files.root.url)
         cause = "there is no such folder" if absent else f"it has no {layout.ROOT}"
         raise NotAStoreError(f"{files} is not a qmfdist store: {cause}")
-    damaged = layout.DamagedError(
-        f"{files}: the record in {layout.ROOT} is damaged; restore it, or compress again with --overwrite"
-    )
     try:
         root = json.loads(data)
         body = dict(root["attributes"]["qmfdist"])
@@ -169,15 +206,17 @@ def read_record(files: Files) -> Record:
         if data.startswith(b'{"attributes":{"qmfdist":{"') or (
             b'"first_shard":' in data and b'"listing":' in data
         ):
-            raise damaged from None
+            raise _damaged(files) from None
         raise NotAStoreError(f"{files} is not a qmfdist store: its {layout.ROOT} is another's") from None
     if isinstance(version, int) and version > layout.FORMAT_VERSION:
+        if not intact and files.read(layout.COPY) not in (None, data):
+            raise _damaged(files, f". If it does have store format {version}, upgrade qmfdist instead")
         raise QmfdistError(
             f"{files} has store format {version}, and this release reads up to {layout.FORMAT_VERSION}; "
             "upgrade qmfdist"
         )
     if not intact or (root.get("zarr_format"), root.get("node_type")) != (3, "group"):
-        raise damaged
+        raise _damaged(files)
     nested: dict[str, Any] = {
         "settings": Settings(**body["settings"]),
         "rate": Rate(**body["rate"]),

@@ -22,8 +22,8 @@ from qmfdist.store.values import Value
 NO_LABEL = -1
 NUMBERS = ("bytes", "label", "height", "width", "name_length", "version", "checksum")
 _FOOTER = struct.Struct("<II4s")  # the table's size, its CRC-32, and the magic
-_MAGIC = b"QMFS"
 _EXTRAS = ("fields", "splits", "exact", "remarks", "source_pixels")
+MAGIC = b"QMFS"
 
 
 class Entry(NamedTuple):
@@ -91,13 +91,13 @@ def pack(job: str, number: int, entries: Sequence[Entry], skips: Sequence[Skip],
     }
     head |= {key: value for key, value in extras.items() if value}
     table = zlib.compress(b"".join([to_json(head), b"\n", numbers.tobytes(), *names]))
-    footer = _FOOTER.pack(len(table), zlib.crc32(table), _MAGIC)
+    footer = _FOOTER.pack(len(table), zlib.crc32(table), MAGIC)
     return Packed(b"".join([*(entry.data for entry in entries), table, footer]), blocks)
 
 
 def tail_size(data: bytes) -> int:
     """The size of the table and the footer, from any bytes that end as the shard does."""
-    if len(data) < _FOOTER.size or not data.endswith(_MAGIC):
+    if len(data) < _FOOTER.size or not data.endswith(MAGIC):
         raise ValueError("is cut short, or its footer is damaged")
     size: int = _FOOTER.unpack(data[-_FOOTER.size :])[0] + _FOOTER.size
     return size

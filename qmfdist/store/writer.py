@@ -21,6 +21,22 @@ def claim(files: Files, record: Record, first: bool) -> None:
         Writer(files, record.parts[-1].job).check()
 
 
+def keep_copy(files: Files, record: Record) -> None:
+    for key, data in record_copy(record).items():
+        files.ensure(key, data)
+
+
+def record_copy(record: Record) -> dict[str, bytes]:
+    """Format 1 has none: the release that wrote it would append without renewing one."""
+    return {layout.COPY: record.to_bytes()} if record.format > 1 else {}
+
+
+def publish(files: Files, record: Record) -> None:
+    """Write a finished store's record. The root goes last, so that a store that opens is whole."""
+    for key, data in (groups(record) | record_copy(record) | {layout.ROOT: record.to_bytes()}).items():
+        files.ensure(key, data)
+
+
 def write_fixtures(files: Files, model: bytes | None) -> None:
     for key, data in fixtures(model).items():
         files.ensure(key, data)

@@ -18,7 +18,6 @@ from urllib.parse import unquote
 
 import numpy as np
 import pytest
-import zarr
 from PIL import Image
 from services import shared_client
 from stores import command, contents, flip, make_store, photo, samples, shard_stamps, write_photos
@@ -144,11 +143,16 @@ def test_a_golden_store_reads(golden, capsys):
     golden.check(golden.path)
     assert len(ds) == len(facts["samples"]) and ds.classes == facts["classes"]
     assert ds.index(facts["samples"][-1][0]) == len(ds) - 1
-    assert zarr.open_group(golden.path, mode="r")["label"][:].tolist() == ds.labels.tolist()
     assert verify(capsys, golden.path) == 0
     if "pillow" in facts:
         assert [sha(s.encoded) for s in ds] == facts["bitstreams"]
         assert all(np.array_equal(s.image, Image.open(io.BytesIO(s.encoded))) for s in ds)
+
+
+@each(lambda golden: golden.finished)
+def test_plain_zarr_opens_a_golden_store(golden):
+    group = pytest.importorskip("zarr").open_group(golden.path, mode="r")
+    assert group["label"][:].tolist() == qmfdist.open(golden.path).labels.tolist()
 
 
 @each(lambda golden: golden.format > 1)
@@ -295,3 +299,19 @@ def test_a_repair_gives_back_splits_fields_and_attachments(golden, damage, tmp_p
     assert verify(capsys, store) == 0
     if SAME_ZLIB and golden.writes_masks_alike():
         assert contents(store) == contents(golden.path)
+
+
+@each(lambda golden: "stamps" in golden.facts and golden.finished)
+def test_a_lost_root_is_repaired_or_else_nothing_is_touched(golden, tmp_path):
+    store, source = golden.copy(tmp_path), golden.source(tmp_path / "in")
+    (store / "zarr.json").write_bytes(b"")
+    keywords = {"codec": None, "repair": True} | golden.facts["keywords"] | golden.labels
+    if len(golden.facts["source"]) > 1:  # format 1 keeps no trace of what an append was given
+        with pytest.raises(qmfdist.QmfdistError, match="appended to"):
+            make_store(source, store, **keywords)
+        assert contents(store) == contents(golden.path) | {"zarr.json": b""}
+        return
+    summary = make_store(source, store, **keywords)
+    assert (summary.repaired, summary.shards_written) == (["zarr.json"], 0)
+    assert qmfdist.open(store).record.format == golden.format and samples(store) == samples(golden.path)
+    golden.check(store)

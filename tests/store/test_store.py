@@ -71,7 +71,8 @@ def test_plain_zarr_sees_the_same(store):
     assert group["bytes"][:].tolist() == [len(sample.encoded) for sample in ds]
     assert (group["height"][3], group["width"][3]) == ds.size(3) == (40, 48)
     assert b"dog/broken.jpg" in group["skipped"][:].tobytes()
-    assert {name for name, _ in group.members()} == {*layout.PER_IMAGE, "shard_index", "skipped", "shards"}
+    groups = "shards", "record"
+    assert {name for name, _ in group.members()} == {*layout.PER_IMAGE, "shard_index", "skipped", *groups}
     for number in range(4):
         assert group[f"shards/{number}"][:].tobytes() == ds.shard_bytes(number)
 

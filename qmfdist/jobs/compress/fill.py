@@ -16,7 +16,7 @@ from qmfdist.jobs.compress.summary import Summary
 from qmfdist.jobs.compress.understanding import plan_of
 from qmfdist.sources import Listing
 from qmfdist.storage.filesystem import StorageError
-from qmfdist.store import layout, writer
+from qmfdist.store import writer
 from qmfdist.store.index import Index, Receipt
 from qmfdist.store.record import Record
 
@@ -46,6 +46,7 @@ def fill(
 
     `built` are the shards that this run has written already.
     """
+    writer.keep_copy(job.files, record)
     writer.write_fixtures(job.files, encoder.model)
     first, items = record.parts[-1].first_shard, listing if changes is None else changes
     index = Index(job.files, record)
@@ -103,8 +104,7 @@ def refresh_attachments(job: Job, record: Record, listing: Listing) -> Record:
     """An append that adds no image may still bring other files."""
     refreshed = replace(record, **_attached(job, record, listing))
     if refreshed.to_bytes() != record.to_bytes():
-        for key, data in (writer.groups(refreshed) | {layout.ROOT: refreshed.to_bytes()}).items():
-            job.files.ensure(key, data)
+        writer.publish(job.files, refreshed)
     return refreshed
 
 

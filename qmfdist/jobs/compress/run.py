@@ -3,13 +3,14 @@
 import os
 import time
 from contextlib import nullcontext, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import count
 
 from qmfdist.cluster.client import connect
 from qmfdist.cluster.processes import HeadStart
 from qmfdist.codecs.registry import codec_class
 from qmfdist.errors import UsageError
+from qmfdist.jobs import lost_record
 from qmfdist.jobs.compress.attaching import stored_versions
 from qmfdist.jobs.compress.calibrate import any_readable
 from qmfdist.jobs.compress.changes import Changes
@@ -36,6 +37,7 @@ def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
     started = time.monotonic()
     source, files = asked.source, Files(store, asked.source.options)
     with nullcontext() if asked.dry_run else files.locked():
+        root_was_lost = asked.repair and lost_record.restore(files)
         old, occupied = _existing(files, asked)
         deep_range = asked.geometry.to_json().get("range")
         if old and (asked.append or asked.repair) and deep_range and takes_range(old, deep_range):
@@ -60,6 +62,7 @@ def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
         )
         with connect(asked.cluster, head_start) as cluster:
             summary = _run(Job(source, files, asked, settings, cluster, deep_range), old, occupied)
+    summary = lost_record.noted(summary) if root_was_lost else summary
     return summary if asked.dry_run else replace(summary, seconds=time.monotonic() - started)
 
 
@@ -68,7 +71,7 @@ def _existing(files: Files, options: Options) -> tuple[Record | None, bool]:
     try:
         return read_record(files), True
     except DamagedError:
-        if options.overwrite:
+        if options.overwrite or options.repair:
             return None, True
         raise
     except NotAStoreError:
@@ -88,6 +91,8 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     options = job.options
     if old and options.overwrite and (old.totals or len(old.parts) > 1 or old.format < layout.FORMAT_VERSION):
         old = None  # otherwise the same command, run again, resumes an overwrite
+    if old is None and options.repair:
+        return lost_record.work_out(job, lambda job: _start(job, job.scan(), occupied=True, proving=True))
     job = job.continuing(old) if old else job
     if old and old.totals and options.repair:
         return repair(job, old)
@@ -119,7 +124,7 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     return _resume(job, old, listing, built)
 
 
-def _start(job: Job, listing: Listing, occupied: bool) -> Summary:
+def _start(job: Job, listing: Listing, occupied: bool, proving: bool = False) -> Summary:
     for pattern in job.settings.keep_exact:
         if not any(map(matcher([pattern]), (item.name for item in listing))):
             raise UsageError(
@@ -136,10 +141,12 @@ def _start(job: Job, listing: Listing, occupied: bool) -> Summary:
         job.settings, encoder.rate, [], [], model, gains, format=version, range=job.range, scaler=scaler
     )
     record = _with_part(job, replace(empty, counts_pixels=version > 1 and scales(job.settings)), listing, 0)
+    if proving:
+        lost_record.prove(job, record, listing)
     writer.claim(job.files, record, first=not occupied)
-    if occupied:
+    if occupied and not proving:
         writer.remove_unused(job.files, record)
-    return fill(job, record, encoder, listing, None, resuming=False)
+    return fill(job, record, encoder, listing, None, resuming=proving)
 
 
 def _resume(job: Job, record: Record, listing: Listing, built: set[int]) -> Summary:
@@ -199,7 +206,7 @@ def _with_part(job: Job, record: Record, listing: Listing, first_shard: int, ret
     record = replace(
         record, classes=list(listing.classes), splits=splits, parts=earlier, totals=None, columns={}
     )
-    identity = digest(layout.to_json([asdict(record), listing.digest, first_shard, retries]))
+    identity = record.job_after(listing.digest, first_shard, retries)
     part = Part(
         job.source.to_json(),
         listing.digest,

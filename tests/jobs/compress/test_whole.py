@@ -286,12 +286,12 @@ def test_a_subset_of_wnids_is_explained(tmp_path):
     assert len(summary.class_names) == 1000 and "--label-map" in summary.notes[0]
 
 
-def test_a_store_with_no_fields_is_no_larger_than_in_format_1(tmp_path):
+def test_a_store_with_no_fields_adds_only_the_records_copy_to_format_1(tmp_path):
     golden = Path(__file__).parents[2] / "golden"
     old = qmfdist.open(golden / "store-v1-paper.zarr").record
     new = replace(old, format=2, parts=[replace(part, plan={"labels": "folders"}) for part in old.parts])
     assert len(new.to_bytes()) <= len(old.to_bytes())
     make_store(dataset(tmp_path / "in", ["ant/1.jpg", "bee/1.jpg"]), tmp_path / "out")
     assert qmfdist.open(tmp_path / "out").record.parts[0].plan == {"labels": "folders"}
-    assert set(os.listdir(tmp_path / "out")) == set(os.listdir(golden / "store-v1-paper.zarr"))
+    assert set(os.listdir(tmp_path / "out")) == {*os.listdir(golden / "store-v1-paper.zarr"), "record"}
     assert json.loads((tmp_path / "out/zarr.json").read_text())["attributes"]["qmfdist"]["format"] == 2
