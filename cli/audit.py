@@ -10,11 +10,11 @@ import qmfdist
 from qmfdist.retention.budget import points, span
 
 from . import classifier, groups, options
-from .output import ExitCode, plain, print_fields, print_json, print_note, print_table, print_warning
+from .output import ExitCode, print_fields, print_json, print_line, print_note, print_table, print_warning
 from .progress import Meter, resumable
 
 if TYPE_CHECKING:
-    from qmfdist.retention.audit.result import AuditResult
+    from qmfdist.retention.audit.result import AuditResult, Probe
 
 _SHOWN = 5
 
@@ -46,11 +46,11 @@ def audit(
     as_json: options.Json = False,
     restore: options.Restore = False,
     restore_weights: classifier.RestoreWeights = None,
-    model: groups.Model,
+    model: groups.Models,
     cluster: groups.Cluster,
     storage: options.StorageOptions = None,
 ) -> None:
-    """Measure what a store's compression costs a classifier."""
+    """Measure what a store's compression costs a model, or training on the store."""
     with resumable(), Meter() as meter:
         result = qmfdist.audit(
             store,
@@ -81,10 +81,47 @@ def audit(
 
 
 def print_audit(result: "AuditResult") -> None:
-    """The verdict, the figures, and the worst classes and images."""
+    """The verdict, and for each model its figures and its worst classes and images."""
+    print_line(result.verdict)
+    for each in result.models or [result]:
+        print_line(f"\n== {each.model} ==\n" if result.models else "")
+        _print_model(each)
+
+
+def _print_probe(probe: "Probe") -> None:
+    trained = points(probe.top1_trained_drop), span(probe.top1_trained_drop_interval)
+    decoded = points(probe.top1_decoded_drop), span(probe.top1_decoded_drop_interval)
+    print_table(
+        ["probe", "fitted on", "tested on", "top-1", "drop", "95% interval"],
+        [
+            ["original", "originals", "originals", f"{probe.top1_original:.1%}", None, None],
+            ["trained", "decoded", "originals", f"{probe.top1_trained:.1%}", *trained],
+            ["decoded", "decoded", "decoded", f"{probe.top1_decoded:.1%}", *decoded],
+        ],
+        text_columns=3,
+    )
+    print()
+    if probe.hurt_classes:
+        print_table(
+            ["classes hurt most", "images", "original", "trained", "decoded"],
+            [
+                [
+                    c.name,
+                    c.images,
+                    *(f"{top1:.1%}" for top1 in (c.top1_original, c.top1_trained, c.top1_decoded)),
+                ]
+                for c in probe.hurt_classes[:_SHOWN]
+            ],
+        )
+        print()
+
+
+def _print_model(result: "AuditResult") -> None:
     from qmfdist.retention.splits import describe_splits
 
-    print(plain(result.verdict), end="\n\n")
+    probe, near = result.probe, result.neighbours
+    if probe:
+        _print_probe(probe)
     accuracies = [
         ("top-1", result.top1_original, result.top1_decoded, result.top1_drop, result.top1_drop_interval),
         ("top-5", result.top5_original, result.top5_decoded, result.top5_drop, result.top5_drop_interval),
@@ -108,18 +145,26 @@ def print_audit(result: "AuditResult") -> None:
         {
             "images": f"{result.images:,}{sampled}{labelled}",
             "splits": describe_splits(result.splits, result.images),
+            "probe fitted on": probe
+            and f"{probe.fitted_on}: {probe.fit_images:,} images, {probe.classes:,} classes",
+            "probe tested on": probe and f"{probe.tested_on}: {probe.test_images:,} images",
+            "embedding": probe and result.embedding,
+            "neighbours kept": near
+            and f"{near.kept:.1%} of each image's {near.count} nearest, among {near.images:,} images; "
+            f"the nearest for {near.nearest_kept:.1%}",
             "agreement": None
-            if result.flipped is None
+            if not result.shows_own_answers or result.flipped is None
             else f"{result.agreement:.1%} ({result.flipped:,} flipped)",
-            "KL divergence": _shown(result.kl_divergence, ".4f"),
+            "KL divergence": _shown(result.kl_divergence if result.shows_own_answers else None, ".4f"),
             "embedding similarity": _shown(result.embedding_similarity, ".4f"),
             "PSNR": _shown(result.psnr, ".2f", " dB"),
             "SSIM": _shown(result.ssim, ".4f"),
             "rate": f"{result.bpp:.3f} bpp ({result.codec}, quality {result.quality:.3g})",
-            "model": f"{result.model}, {result.precision} on {result.device}",
+            "model": f"{result.model}, {result.precision} on {result.device}, in {result.runtime}",
             "restoration filter": "on" if result.restore else "off",
             "speed": _shown(result.images_per_second, ",.1f", " images/s"),
             "resumed": f"{result.resumed:,} images from an earlier run" if result.resumed else None,
+            "from the cache": f"{result.cached:,} originals" if result.cached else None,
         }
     )
     if result.hurt_classes:
@@ -131,7 +176,7 @@ def print_audit(result: "AuditResult") -> None:
                 for c in result.hurt_classes[:_SHOWN]
             ],
         )
-    if flips := result.flipped_images[:_SHOWN]:
+    if result.shows_own_answers and (flips := result.flipped_images[:_SHOWN]):
         print()
         print_table(
             [f"flipped ({len(flips)} of {result.flipped:,})", "label", "original", "decoded"],

@@ -90,7 +90,7 @@ def compress(
     report: _Report = None,
     csv: Csv = None,
     limit: _Limit = None,
-    model: groups.Model,
+    model: groups.Models,
     cluster: groups.Cluster,
     as_json: shared.Json = False,
 ) -> None:

@@ -94,9 +94,23 @@ def _model(
     model: classifier.Model = None,
     device: classifier.Device = None,
     precision: classifier.Precision = None,
+    runtime: classifier.Runtime = None,
     trust_code: classifier.TrustCode = False,
 ) -> Keywords:
     return {name: value for name, value in locals().items() if value}
+
+
+def _models(
+    model: classifier.Models = None,
+    probe: classifier.Probe = False,
+    device: classifier.Device = None,
+    precision: classifier.Precision = None,
+    runtime: classifier.Runtime = None,
+    trust_code: classifier.TrustCode = False,
+    no_cache: classifier.NoCache = False,
+) -> Keywords:
+    given = {name: value for name, value in locals().items() if value}
+    return given | {"cache": False} if given.pop("no_cache", False) else given
 
 
 def _cluster(workers: o.Workers = None, scheduler: o.Scheduler = None, wait: o.Wait = WAIT) -> Keywords:
@@ -107,4 +121,5 @@ Source = Annotated[Keywords, _Group(_source)]
 Geometry = Annotated[Keywords, _Group(_geometry)]
 ComparedGeometry = Annotated[Keywords, _Group(_compared_geometry)]
 Model = Annotated[Keywords, _Group(_model)]
+Models = Annotated[Keywords, _Group(_models)]
 Cluster = Annotated[Keywords, _Group(_cluster)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,9 +15,9 @@ from qmfdist.codecs.settings import CodecSettings
 from qmfdist.errors import OverBudget, QmfdistError, UsageError
 from qmfdist.jobs.compress.run import run_compress
 from qmfdist.keywords import compress_request
-from qmfdist.models.classifier import ClassifierSpec, classifier_spec
+from qmfdist.models.classifier import ClassifierSpec, classifier_specs
 from qmfdist.models.defaults import DEFAULT_MODEL, TUNING_IMAGES
-from qmfdist.retention.settings import AuditSettings, TuneSettings
+from qmfdist.retention.settings import AuditSettings, TuneSettings, checked_sizes
 from qmfdist.sources import Geometry, Source
 from qmfdist.store.files import Files
 from qmfdist.store.reader import Dataset, open_store
@@ -53,14 +53,14 @@ def compress(
     concern the images.
 
     `max_drop` first tunes the quality to an accuracy budget, and `audit` audits the finished store. They
-    take `model`, `preprocess`, `device`, `precision`, `trust_code`, `limit` and `seed`; an audit also takes
-    `report` and `csv`. With `dry_run`, `report` is a page that shows the dataset. Any other keyword is an
-    option of the codec.
+    take `model`, `probe`, `preprocess`, `device`, `precision`, `runtime`, `trust_code`, `cache`, `limit` and
+    `seed`; an audit also takes `report` and `csv`. With `dry_run`, `report` is a page that shows the dataset.
+    Any other keyword is an option of the codec.
     """
     request = compress_request(src, max_drop, audit, keywords)
     options, tuning = request.options, None
     if request.audit:  # what would stop the audit stops the command now, not after hours of compressing
-        _require(request.audit.classifier, options.cluster)
+        _require(request.audit.classifiers, options.cluster)
     if request.page:
         from qmfdist.overview.of_dry_run import write_dry_run_page
 
@@ -82,6 +82,7 @@ def audit(
     store: Path | Dataset,
     source: Path | Iterable[Path] | None = None,
     *,
+    probe: bool = False,
     split: str | None = None,
     originals: bool = True,
     limit: int | None = None,
@@ -90,11 +91,13 @@ def audit(
     restore: bool | Path = False,
     csv: Path | None = None,
     report: Path | None = None,
-    model: Model = DEFAULT_MODEL,
-    preprocess: Preprocess | None = None,
+    model: Model | Sequence[Model] = DEFAULT_MODEL,
+    preprocess: Preprocess | Sequence[Preprocess | None] | None = None,
     device: str = "auto",
     precision: str = "float32",
+    runtime: str = "auto",
     trust_code: bool = False,
+    cache: bool = True,
     storage_options: Mapping[str, Any] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -102,9 +105,10 @@ def audit(
     wait: float = WAIT,
     progress: Callable[[str, int, int, int], None] = lambda *_: None,
 ) -> AuditResult:
-    """Run a store's decoded images and their originals through a classifier, on Dask workers.
+    """Run a store's decoded images and their originals through one model or several, on Dask workers.
 
-    `split` measures one split alone.
+    `probe` fits a linear classifier on each model's embeddings, to tell what training on the store costs.
+    `split` measures one split alone, or tests the probe on it. `cache` keeps the originals' outputs on disk.
     `source` is where the originals are, if not where the store recorded. `max_drop` is a budget in
     percentage points, which sets `within_budget` in the result. `restore` is True for the shipped filter,
     or the file of another. A stopped audit resumes when it is called again with the same choices.
@@ -113,11 +117,14 @@ def audit(
 
     if source is not None and not originals:
         raise UsageError("--source names the originals, so it conflicts with --no-originals")
-    classifier = classifier_spec(
-        model, device=device, precision=precision, trust_code=trust_code, preprocess=preprocess
+    classifiers = classifier_specs(
+        probe, model, preprocess, device=device, precision=precision, runtime=runtime, trust_code=trust_code
     )
     asked = AuditSettings(
-        classifier=classifier,
+        classifiers=classifiers,
+        probe=probe,
+        cache=cache,
+        split=split,
         originals=originals,
         limit=limit,
         seed=seed,
@@ -127,16 +134,19 @@ def audit(
         report=report,
     )
     cluster = ClusterSettings(workers, scheduler, client, wait)
-    _require(classifier, cluster)
+    _require(classifiers, cluster)
     dataset = store if isinstance(store, Dataset) else open_store(store, storage_options)
     given = None if source is None else Source.parse(source, storage_options=storage_options)
-    return run_audit(dataset.of_split(split), given, asked, cluster, progress)
+    return run_audit(dataset, given, asked, cluster, progress)
 
 
 def tune(
     src: Path | Iterable[Path],
     max_drop: float = 1.0,
     *,
+    probe: bool = False,
+    sizes: str | Iterable[int | str | None] | None = None,
+    report: Path | None = None,
     split: str | None = None,
     codec: str = DEFAULT_CODEC,
     options: Mapping[str, Any] | None = None,
@@ -152,11 +162,13 @@ def tune(
     limit: int = TUNING_IMAGES,
     seed: int = 0,
     restore: bool | Path = False,
-    model: Model = DEFAULT_MODEL,
-    preprocess: Preprocess | None = None,
+    model: Model | Sequence[Model] = DEFAULT_MODEL,
+    preprocess: Preprocess | Sequence[Preprocess | None] | None = None,
     device: str = "auto",
     precision: str = "float32",
+    runtime: str = "auto",
     trust_code: bool = False,
+    cache: bool = True,
     storage_options: Mapping[str, Any] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -169,27 +181,40 @@ def tune(
 
     `max_drop` is in percentage points of top-1 accuracy, or of changed predictions where the source has
     no usable labels. `options` are the codec's. Other keywords say how to read the source, as in
-    `compress`. `split` draws the sample from one split alone. Nothing is written.
+    `compress`. `split` draws the sample from one split alone.
+
+    With `probe` the budget is on what training on the store costs. `sizes`, such as `[224, 256, "own"]`, are
+    short sides to choose from. `report` is an HTML file for a plot of bytes against accuracy.
     """
     from qmfdist.retention.tune.run import run_tune
 
-    classifier = classifier_spec(
-        model, device=device, precision=precision, trust_code=trust_code, preprocess=preprocess
+    classifiers = classifier_specs(
+        probe, model, preprocess, device=device, precision=precision, runtime=runtime, trust_code=trust_code
     )
     asked = TuneSettings(
-        classifier=classifier, max_drop=max_drop, limit=limit, seed=seed, restore=restore, split=split
+        classifiers=classifiers,
+        max_drop=max_drop,
+        probe=probe,
+        cache=cache,
+        limit=limit,
+        seed=seed,
+        restore=restore,
+        split=split,
+        sizes=checked_sizes(sizes),
+        report=report,
     )
     cluster = ClusterSettings(workers, scheduler, client, wait)
-    _require(classifier, cluster)
+    _require(classifiers, cluster)
     source = Source.parse(src, labels=labels, label_map=label_map, storage_options=storage_options, **reading)
     geometry = Geometry(resize, crop, max_side, ignore_exif, range, alpha, max_pixels)
     return run_tune(source, geometry, CodecSettings(codec, options or {}), asked, cluster, progress)
 
 
-def _require(classifier: ClassifierSpec, cluster: ClusterSettings) -> None:
+def _require(classifiers: Sequence[ClassifierSpec], cluster: ClusterSettings) -> None:
     """The driver needs torch only where its own processes are the workers."""
     if cluster.is_local:
-        classifier.require()
+        for each in classifiers:
+            each.require()
 
 
 def _tuned(store: Path, options: Options, asked: TuneSettings) -> tuple[Options, TuneResult | None]:
@@ -202,7 +227,7 @@ def _tuned(store: Path, options: Options, asked: TuneSettings) -> tuple[Options,
         same = stored == replace(options.settings(existing=stored), quality=stored.quality)
         if options.budget and stored.budget == options.budget and same and not options.overwrite:
             return replace(options, codec=replace(options.codec, quality=stored.quality)), None
-    _require(asked.classifier, options.cluster)
+    _require(asked.classifiers, options.cluster)
     result = run_tune(options.source, options.geometry, options.codec, asked, options.cluster, options.report)
     if not result.within_budget:
         raise OverBudget(f"nothing was compressed. {result.verdict}")

@@ -11,20 +11,14 @@ from PIL import Image
 from qmfdist.codecs.base import Pixels
 from qmfdist.errors import QmfdistError, UsageError
 from qmfdist.models.classifier.preprocessing import ImageNetPreprocessing, OwnPreprocessing
-from qmfdist.models.classifier.pretrained import load_pretrained
+from qmfdist.models.classifier.pretrained import architectures, load_pretrained
 from qmfdist.models.classifier.spec import ClassifierSpec
 from qmfdist.models.devices import choose_device, supports
 
 
 def is_backbone(spec: ClassifierSpec) -> bool:
     """Whether the model's configuration names a bare model. One that cannot be read is left to fail later."""
-    import transformers
-
-    try:
-        config, _ = transformers.PretrainedConfig.get_config_dict(spec.name)
-    except (OSError, ValueError):
-        return False
-    return any(name.endswith("Model") for name in config.get("architectures") or ())
+    return any(name.endswith("Model") for name in architectures(spec.name))
 
 
 class Backbone:

@@ -14,3 +14,10 @@ def require_torch(purpose: str, *, transformers: bool = False) -> None:
             f"{purpose} needs {', '.join(missing)}: install the extra qmfdist[torch], "
             "with `pip install '.[torch]'` in a checkout"
         )
+
+
+def require_fitting() -> None:
+    if find_spec("sklearn") is None:
+        raise QmfdistError(
+            "--probe needs scikit-learn where the command runs: install it, or the extra qmfdist[torch]"
+        )

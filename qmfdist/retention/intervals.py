@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy import optimize, special
 
 Z = float(special.ndtri(0.975))
@@ -15,6 +17,11 @@ class Change:
     images: float
     lost: float
     gained: float = 0
+
+    @classmethod
+    def between(cls, before: NDArray[np.bool_], after: NDArray[np.bool_]) -> "Change":
+        """From whether each image was right, and is right."""
+        return cls(len(before), int((before & ~after).sum()), int((after & ~before).sum()))
 
     @property
     def drop(self) -> float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from scipy import special
 
+from qmfdist.errors import UsageError
 from qmfdist.models.classifier import ModelInfo
 from qmfdist.sources import imagenet
 
@@ -20,6 +21,11 @@ class LabelMatch:
 
 def match_labels(classes: Sequence[str], used: Collection[int], model: ModelInfo) -> LabelMatch:
     """Match the labels that occur, whose names are in `classes`, by the surest evidence that there is."""
+    if not model.classes:
+        advice = (
+            f"{model.name} is not a classifier, so accuracy is left out; --probe measures it on these labels."
+        )
+        return LabelMatch({}, advice if used else None)
     names = {label: classes[label] if label < len(classes) else str(label) for label in sorted(used)}
     by_name = _by_name(names, model)
     if len(by_name) == len(names):
@@ -49,11 +55,20 @@ def match_labels(classes: Sequence[str], used: Collection[int], model: ModelInfo
     return LabelMatch(
         {},
         f"The labels do not fit the model: the classes ({listed}) are not among the {model.classes:,} of "
-        f"{model.name}. Accuracy is left out; give --model a classifier of these classes to get it.",
+        f"{model.name}. Accuracy is left out. To get it, give --model a classifier of these classes, or run "
+        "audit or tune with --probe, which fits one.",
     )
 
 
-def at_chance(correct: int, images: int, classes: int) -> bool:
+def require_classifier(model: ModelInfo) -> None:
+    if not model.classes:
+        raise UsageError(
+            f"{model.name} is not a trained image classifier, so a budget has no predictions to go by; "
+            "--probe fits a classifier on it"
+        )
+
+
+def at_chance(correct: int, images: int, classes: float) -> bool:
     """Whether guessing would score as well, at least 1 time in 100.
 
     A handful of images proves nothing either way, so a score nearer to perfect than to chance passes.
@@ -66,7 +81,7 @@ def chance_note(correct: int, images: int, model: ModelInfo, which: str = "origi
     return (
         f"The labels do not seem to fit the model: {model.name} gets {correct:,} of {images:,} {which} "
         "right, which is no better than chance. Check that the labels follow the model's order of classes. "
-        "Accuracy is left out."
+        "Accuracy is left out; audit or tune with --probe fits a classifier to the labels as they are."
     )
 
 

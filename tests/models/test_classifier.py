@@ -1,3 +1,4 @@
+import os
 import pickle
 from fractions import Fraction
 
@@ -7,10 +8,16 @@ import torch
 import transformers
 from PIL import Image
 from skimage import data
-from tiny_models import Strongest, export, tinted
+from tiny_models import Strongest, as_tensor, export, tinted
 
 from qmfdist.errors import QmfdistError, UsageError
-from qmfdist.models.classifier import DEFAULT_MODEL, Predictions, classifier_spec, load_classifier
+from qmfdist.models.classifier import (
+    DEFAULT_MODEL,
+    Predictions,
+    classifier_spec,
+    classifier_specs,
+    load_classifier,
+)
 from qmfdist.models.classifier.preprocessing import ImageNetPreprocessing
 from qmfdist.models.classifier.pretrained import load_pretrained
 
@@ -151,3 +158,121 @@ def test_divergence_and_similarity():
     after = Predictions(np.log([[0.5, 0.5], [0.5, 0.5]]), np.array([[0.0, 0], [1, 1]]))
     assert after.divergence(before) == pytest.approx([0, 0.9 * np.log(1.8) + 0.1 * np.log(0.2)])
     assert after.similarity(before) == pytest.approx([1, 0.5**0.5])
+
+
+class Wide(torch.nn.Module):
+    """Has enough weights to be worth converting."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.hidden, self.head = torch.nn.Linear(3 * 16 * 16, 1400), torch.nn.Linear(1400, 5)
+
+    def forward(self, images):
+        return self.head(self.hidden(images[..., ::14, ::14].flatten(1)).relu())
+
+
+class Branching(Wide):
+    """Tracing would keep one branch, and the converter's own examples never take the other."""
+
+    def forward(self, images):
+        scores = super().forward(images)
+        return -scores if images.mean() > 2 else scores
+
+
+class Centring(Wide):
+    def forward(self, images):
+        return super().forward(images - images.mean(0))
+
+
+def test_resnet_runs_in_onnx_runtime(resnet):
+    assert (resnet.info.runtime, resnet.info.notes) == ("onnxruntime", [])
+    assert os.environ["ORT_DISABLE_TELEMETRY"] == "1"
+
+
+@pytest.mark.parametrize(
+    ("kind", "runtime"),
+    [(Wide, "onnxruntime"), ("program", "onnxruntime"), (Branching, "torch"), (Centring, "torch")],
+)
+def test_a_model_gives_torchs_outputs_whether_or_not_it_converts(kind, runtime, tmp_path, capfd):
+    model = export(Wide(), tmp_path / "wide.pt2", side=224, batch=3) if kind == "program" else kind()
+    images = [*tints(4), np.full((40, 30, 3), 255, np.uint8)]
+    chosen, plain = (load_classifier(classifier_spec(model, runtime=each)) for each in ("auto", "torch"))
+    assert (chosen.info.runtime, plain.info.runtime) == (runtime, "torch")
+    assert bool(chosen.info.notes) == (runtime == "torch") and not plain.info.notes
+    ours, theirs = chosen.predict(images), plain.predict(images)
+    np.testing.assert_allclose(ours.log_probabilities, theirs.log_probabilities, atol=1e-4)
+    np.testing.assert_allclose(ours.embeddings, theirs.embeddings, atol=1e-4)
+    assert capfd.readouterr() == ("", "")
+
+
+def backbone(model):
+    return load_classifier(classifier_specs(True, model, as_tensor)[0])
+
+
+class Gated(torch.nn.Module):
+    """Its last linear layer is as wide as its output, and is no head."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.features, self.gate = torch.nn.Conv2d(3, 16, 1), torch.nn.Linear(2, 16)
+
+    def forward(self, images):
+        features = self.features(images).mean((2, 3))
+        return features * self.gate(features[:, :2]).sigmoid()
+
+
+def test_a_modules_embedding_is_its_heads_input_or_else_its_output(tmp_path):
+    batch = torch.stack([as_tensor(image) for image in tints(2)])
+    means, gated = batch.mean((2, 3)), Gated()(batch).detach()
+    for model, classes, expected in [
+        (Strongest(), 3, means),
+        (torch.nn.Sequential(Strongest(), torch.nn.Softmax(1)), 3, means),
+        (torch.nn.Identity(), 0, means),
+        (Gated(), 0, gated),
+    ]:
+        loaded = backbone(model)
+        assert loaded.info.classes == classes
+        np.testing.assert_allclose(loaded.predict(tints(2)).embeddings, expected, atol=1e-6)
+    for model, width in [(Strongest(), 3), (Gated(), 16)]:
+        (spec,) = classifier_specs(True, export(model, tmp_path / "model.pt2"))
+        assert load_classifier(spec).predict(tints(2)).embeddings.shape == (2, width)
+
+
+SMALL = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
+
+
+@pytest.mark.parametrize(
+    ("make", "embedding"),
+    [
+        (lambda: small_resnet().resnet, "its pooled output"),
+        (
+            lambda: transformers.ViTModel(transformers.ViTConfig(**SMALL), add_pooling_layer=False),
+            "its class token",
+        ),
+        (lambda: transformers.ViTMAEModel(transformers.ViTMAEConfig(**SMALL)), "its class token"),
+        (
+            lambda: transformers.CLIPModel(transformers.CLIPConfig(text_config=SMALL, vision_config=SMALL)),
+            "its class token",
+        ),
+    ],
+)
+def test_any_hugging_face_vision_model_is_a_backbone(make, embedding, tmp_path):
+    make().save_pretrained(tmp_path)
+    loaded = load_classifier(classifier_specs(False, tmp_path)[0])
+    assert (loaded.info.classes, loaded.info.embedding) == (0, embedding)
+    first, again, other = loaded.predict([tints(2)[place] for place in (0, 0, 1)]).embeddings
+    assert (
+        first.shape == (8,)
+        and np.allclose(first, again, atol=1e-5)
+        and not np.allclose(first, other, atol=1e-5)
+    )
+
+
+def test_a_list_of_models_loses_its_repeats_and_tells_namesakes_apart():
+    one = Strongest()
+    specs = classifier_specs(False, ["a/b", one, "a/b", one, Strongest()])
+    assert [spec.shown_name for spec in specs] == ["a/b", "Strongest", "Strongest (2)"]
+    with pytest.raises(UsageError, match="each of the 2 models"):
+        classifier_specs(False, ["a/b", one], [as_tensor])

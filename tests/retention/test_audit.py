@@ -19,6 +19,7 @@ from qmfdist.errors import QmfdistError, UsageError
 from qmfdist.models.classifier import DEFAULT_MODEL
 from qmfdist.models.classifier.pretrained import load_pretrained
 from qmfdist.models.restoration import load_restorer
+from qmfdist.retention.budget import points
 from qmfdist_cli.main import main
 
 pytestmark = pytest.mark.slow
@@ -127,7 +128,10 @@ def test_with_no_labels_the_budget_is_on_disagreement(audit, source, tmp_path, c
     result = audit(compressed(flat, tmp_path, client), max_drop=1)
     assert result.top1_original is result.top1_decoded is None
     assert result.agreement < 0.99 and result.within_budget is False
-    assert result.headline == f"Compression changes the prediction on {result.flipped} of 30 images"
+    low, high = (points(1 - end) for end in result.agreement_interval[::-1])
+    assert result.headline == f"Compression changes {low} to {high}% of predictions"
+    assert (result.neighbours.images, result.neighbours.count) == (30, 7)
+    assert 0.1 < result.neighbours.kept < 0.9 and "7 nearest neighbours" in result.verdict
 
 
 def test_originals_that_moved_or_went(audit, tmp_path, client):
@@ -163,7 +167,7 @@ def test_originals_that_moved_or_went(audit, tmp_path, client):
 )
 def test_labels_that_do_not_fit_get_a_message_and_no_accuracy(audit, tmp_path, client, classes, message):
     result = audit(compressed(write_tinted(tmp_path / "tints", 30, classes), tmp_path, client))
-    assert message in result.notes[0]
+    assert message in result.notes[0] and "--probe" in result.notes[0]
     assert result.top1_original is result.top1_decoded is None
     assert result.agreement > 0
 
@@ -213,7 +217,9 @@ def test_the_command_prints_json_and_exits_by_the_budget(store, program, client,
     with pytest.raises(SystemExit):
         main(["audit", str(store), *flags])
     text = capsys.readouterr().out
-    assert text.startswith(f"Compression costs {100 * result['top1_drop']:.1f} points")
+    assert text.startswith(
+        "Compression costs {:.1f} to {:.1f} points".format(*np.multiply(100, result["top1_drop_interval"]))
+    )
     assert re.search("restoration filter +off", text)
 
 
@@ -245,7 +251,10 @@ def test_a_killed_audit_resumes_and_counts_each_sample_once(store, program, clie
 
 def test_a_cache_that_cannot_be_written_costs_only_the_resuming(audit, store, journals, tmp_path):
     (tmp_path / "cache").write_text("a file in the way")
-    with pytest.warns(UserWarning, match="cannot resume"):
+    with (
+        pytest.warns(UserWarning, match="cannot resume"),
+        pytest.warns(UserWarning, match="without the cache"),
+    ):
         assert audit(store, limit=3).images == 3
 
 

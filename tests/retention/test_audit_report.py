@@ -2,10 +2,9 @@
 
 import csv
 import os
-import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
+from browser import opened, too_wide_for_a_phone
 from tiny_models import Strongest, as_tensor, write_tinted
 
 import qmfdist
@@ -30,16 +29,7 @@ def audited(tmp_path_factory, client):
 
 @pytest.fixture(scope="module")
 def page(audited):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if browser is None:
-        pytest.skip("needs Chromium on PATH")
-    with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-component-update"]
-        page = playwright.chromium.launch(executable_path=browser, args=quiet).new_page()
-        page.events = []
-        page.on("request", lambda request: page.events.append(request.url))
-        page.on("console", lambda message: page.events.append(message.text))
-        page.goto((audited[0] / "report.html").as_uri())
+    with opened(audited[0] / "report.html") as page:
         yield page
 
 
@@ -66,12 +56,11 @@ def test_markup_in_names_stays_text(page, audited):
     assert page.locator("h1").count() == 1
     assert "<h1>store.zarr" in page.inner_text("#verdict")
     assert page.locator(".example h3").first.inner_text().endswith('"><h1>é,\\udcff.png')
-    assert page.locator("#classes td").first.inner_text() == audited[1].hurt_classes[0].name in CLASSES
+    assert page.locator("#classes tbody th").first.inner_text() == audited[1].hurt_classes[0].name in CLASSES
 
 
 def test_the_page_fits_a_phone(page):
-    page.set_viewport_size({"width": 360, "height": 700})
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert too_wide_for_a_phone(page) == []
 
 
 def test_no_cell_of_the_csv_is_a_formula(audited):

@@ -12,7 +12,7 @@ import qmfdist
 from qmfdist.errors import QmfdistError
 from qmfdist.retention.intervals import Change
 from qmfdist.retention.tune.result import compress_command
-from qmfdist.retention.tune.run import _parts
+from qmfdist.retention.tune.samples import parts
 from qmfdist.retention.tune.search import lowest_within, rising
 from qmfdist.sources import Geometry, Source
 from qmfdist_cli.main import main
@@ -58,7 +58,7 @@ def test_the_search_finds_the_first_step_that_passes(first):
 
 @given(st.integers(2, 3000), st.integers(2, 500), st.integers(0, 9))
 def test_no_image_is_both_searched_and_confirmed_on(images, limit, seed):
-    search, *confirmations = _parts(images, limit, seed)
+    search, *confirmations = parts(images, limit, seed)
     everything = [index for part in (search, *confirmations) for index in part]
     assert len(set(everything)) == len(everything)
     assert search and len(search) + len(confirmations[0]) == min(images, limit)

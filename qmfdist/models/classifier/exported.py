@@ -18,6 +18,10 @@ class Embedding(nn.Identity):
     """Marks the input of a program's last linear operation: programs have no layers to hook."""
 
 
+class Scores(nn.Identity):
+    """Marks its output."""
+
+
 @dataclass(frozen=True)
 class Program:
     module: nn.Module
@@ -85,4 +89,8 @@ def _mark_embedding(module: torch.fx.GraphModule) -> None:
         module.add_submodule("qmfdist_embedding", Embedding())
         with module.graph.inserting_before(last):
             last.update_arg(position, module.graph.call_module("qmfdist_embedding", (last.args[position],)))
+        module.add_submodule("qmfdist_scores", Scores())
+        with module.graph.inserting_after(last):
+            scores = module.graph.call_module("qmfdist_scores", (last,))
+        last.replace_all_uses_with(scores, delete_user_cb=lambda user: user is not scores)
         module.recompile()

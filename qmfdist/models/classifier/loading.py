@@ -1,7 +1,7 @@
 """From a recipe to a running classifier, once in each process."""
 
 import threading
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from qmfdist.models.classifier.results import ModelInfo
@@ -12,23 +12,33 @@ if TYPE_CHECKING:
     from qmfdist.models.classifier.runner import Classifier
 
 _loading = threading.Lock()
+_loaded: "dict[ClassifierSpec, Classifier]" = {}
+
+
+def load_classifiers(specs: Sequence[ClassifierSpec]) -> "list[Classifier]":
+    """A job's classifiers, loaded once in each process. They replace those of the last job."""
+    with _loading:
+        if missing := [spec for spec in specs if spec not in _loaded]:
+            for spec in set(_loaded) - set(specs):
+                del _loaded[spec]
+            for spec in missing:
+                spec.require()
+                from qmfdist.models.classifier.runner import Classifier
+
+                _loaded[spec] = Classifier(spec)
+        return [_loaded[spec] for spec in specs]
 
 
 def load_classifier(spec: ClassifierSpec) -> "Classifier":
-    """The classifier, loaded once in each process however many tasks ask for it."""
-    with _loading:
-        return _load(spec)
+    return load_classifiers([spec])[0]
 
 
-def describe_classifier(spec: ClassifierSpec, cluster: "Cluster") -> ModelInfo:
-    """Have the workers load the classifier, side by side. The driver needs no torch for this."""
-    answers = list(cluster.map(lambda _: load_classifier(spec).info, range(max(cluster.threads, 2))))
+def describe_classifiers(specs: Sequence[ClassifierSpec], cluster: "Cluster") -> list[ModelInfo]:
+    """Have the workers load the classifiers, side by side. The driver needs no torch for this."""
+    tasks = range(max(cluster.threads, 2))
+    answers = list(cluster.map(lambda _: [each.info for each in load_classifiers(specs)], tasks))
     return answers[0]
 
 
-@lru_cache(maxsize=1)
-def _load(spec: ClassifierSpec) -> "Classifier":
-    spec.require()
-    from qmfdist.models.classifier.runner import Classifier
-
-    return Classifier(spec)
+def describe_classifier(spec: ClassifierSpec, cluster: "Cluster") -> ModelInfo:
+    return describe_classifiers([spec], cluster)[0]

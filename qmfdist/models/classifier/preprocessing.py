@@ -1,4 +1,7 @@
-"""From pixels to a model's input. An image that has the input's size is not resized or cropped again."""
+"""From pixels to a model's input.
+
+An image that has the input's size is not resized or cropped again, unless it is said to be `whole`.
+"""
 
 from typing import Any
 
@@ -22,8 +25,8 @@ class OwnPreprocessing:
         wide, tall = (self._run(Image.new("RGB", size)).shape for size in [(400, 300), (300, 400)])
         self._size = (wide[2], wide[1]) if wide == tall else None
 
-    def __call__(self, image: Image.Image) -> Tensor:
-        if image.size == self._size:
+    def __call__(self, image: Image.Image, whole: bool = False) -> Tensor:
+        if image.size == self._size and not whole:
             return self._run(image, do_resize=False, do_center_crop=False)
         return self._run(_trimmed(image) if self._crops else image)
 
@@ -41,9 +44,9 @@ class ImageNetPreprocessing:
     def __init__(self, height: int = 224, width: int = 224) -> None:
         self._size = (width, height)
 
-    def __call__(self, image: Image.Image) -> Tensor:
+    def __call__(self, image: Image.Image, whole: bool = False) -> Tensor:
         width, height = self._size
-        if image.size != self._size:
+        if image.size != self._size or whole:
             image = _trimmed(image)
             scale = max(int(width / 0.875) / image.width, int(height / 0.875) / image.height) + 1e-9
             size = (int(image.width * scale), int(image.height * scale))

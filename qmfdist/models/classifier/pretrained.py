@@ -1,4 +1,4 @@
-"""Loading a Hugging Face classifier, by its name or from a folder."""
+"""Loading a Hugging Face classifier or backbone, by its name or from a folder."""
 
 import os
 from collections.abc import Iterator
@@ -36,12 +36,42 @@ def load_pretrained(name: str, trust_code: bool = False, backbone: bool = False)
     except Exception as error:  # transformers and the hub raise many kinds
         cause = (str(error).strip() or type(error).__name__).splitlines()[0]
         raise QmfdistError(f"cannot load the model {name}: {cause}\n{_advice(name, trust_code)}") from error
-    if missing := sorted(key for key in loading["missing_keys"] if "num_batches_tracked" not in key):
+    missing = sorted(key for key in loading["missing_keys"] if "num_batches_tracked" not in key)
+    if backbone and any(
+        key.startswith("pooler.") for key in missing
+    ):  # a transformer's tokens serve without it
+        model.pooler, missing = None, [key for key in missing if not key.startswith("pooler.")]
+    if missing:
         raise QmfdistError(
             f"{name} is not a trained {'model' if backbone else 'image classifier'}: "
             f"it has no weights for {', '.join(missing[:3])}"
         )
     return model, processor
+
+
+def load_either(name: str, trust_code: bool) -> tuple[nn.Module, Any, bool]:
+    """A classifier or else a backbone, its image processor, and whether it is a classifier."""
+    try:
+        return *load_pretrained(name, trust_code), True
+    except QmfdistError:
+        if not (kinds := architectures(name)) or any("ImageClassification" in kind for kind in kinds):
+            raise
+    model, processor = load_pretrained(name, trust_code, backbone=True)
+    tower: Any = getattr(model, "vision_model", model)  # CLIP and its kin have one for text too
+    if hasattr(tower.config, "mask_ratio"):  # a masked autoencoder would hide patches at random
+        tower.config.mask_ratio = 0.0
+    return tower, processor, False
+
+
+def architectures(name: str) -> list[str]:
+    """The classes that the model's configuration names; none if it cannot be read."""
+    import transformers
+
+    try:
+        config, _ = transformers.PretrainedConfig.get_config_dict(name)
+    except (OSError, ValueError):
+        return []
+    return list(config.get("architectures") or ())
 
 
 def _lacks_processor(name: str) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,12 +20,25 @@ class ModelInfo:
 
     name: str
     classes: int
+    """0 for a backbone, which gives embeddings alone."""
     class_names: tuple[str, ...] | None
     device: str
     precision: str
     fingerprint: str
     """Changes with the weights and the preprocessing."""
     has_bfloat16: bool
+    embedding: str = ""
+    """Which of its values are the embedding, in words."""
+    runtime: str = "torch"
+    unconverted: str | None = None
+    """Why it runs in torch, where ONNX Runtime was tried."""
+    witness: tuple[float, ...] = field(default=(), compare=False, repr=False)
+    """Sums of its outputs for a fixed image. They change with its code, which the fingerprint cannot see."""
+
+    @property
+    def notes(self) -> list[str]:
+        slower = f"{self.name} runs in torch, which is slower than ONNX Runtime: {self.unconverted}."
+        return [slower] if self.unconverted else []
 
     @property
     def task_size(self) -> int:
@@ -37,16 +51,23 @@ class Predictions:
     """A classifier's output for N images."""
 
     log_probabilities: NDArray[np.float32]
-    """N × classes."""
-    embeddings: NDArray[np.float32] | None
-    """N × D: what the last linear layer was given. None where the model has no such layer."""
+    """N × classes. A backbone has no classes."""
+    embeddings: NDArray[np.float32]
+    """N × D."""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Predictions]) -> Predictions:
+        scores = np.concatenate([part.log_probabilities for part in parts])
+        return cls(scores, np.concatenate([part.embeddings for part in parts]))
+
+    @property
+    def classes(self) -> int:
+        return int(self.log_probabilities.shape[1])
 
     def __getitem__(self, image: int) -> Predictions:
         """The predictions for one of the images."""
         one = slice(image, image + 1)
-        return Predictions(
-            self.log_probabilities[one], None if self.embeddings is None else self.embeddings[one]
-        )
+        return Predictions(self.log_probabilities[one], self.embeddings[one])
 
     @property
     def top1(self) -> NDArray[np.intp]:
@@ -66,10 +87,8 @@ class Predictions:
         reference = original.log_probabilities.astype(np.float64)
         return np.asarray((np.exp(reference) * (reference - self.log_probabilities)).sum(axis=1).clip(0))
 
-    def similarity(self, original: Predictions) -> NDArray[np.float64] | None:
+    def similarity(self, original: Predictions) -> NDArray[np.float64]:
         """The cosine between each embedding and its original's."""
-        if self.embeddings is None or original.embeddings is None:
-            return None
         a, b = self.embeddings.astype(np.float64), original.embeddings.astype(np.float64)
         norms = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
         same = (a == b).all(axis=1).astype(np.float64)

@@ -3,20 +3,23 @@
 A sample's position is the primary key, so a task that ran twice still counts once.
 """
 
-import os
 import sqlite3
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from qmfdist.errors import QmfdistError
 from qmfdist.reports.page import image_uri
 from qmfdist.retention.audit.task import Interest, Row, Scored
+from qmfdist.retention.cache import cache_folder
 from qmfdist.sources.names import from_bytes, to_bytes
 
-FORMAT = 1
+FORMAT = 2
 PICTURES = 12
 """How many pairs of pictures are kept for the report."""
 
@@ -27,9 +30,21 @@ _SCHEMA = f"""
     BEGIN EXCLUSIVE;
     CREATE TABLE IF NOT EXISTS rows (position INTEGER PRIMARY KEY, {", ".join(Row._fields[1:])});
     CREATE TABLE IF NOT EXISTS pictures (position INTEGER PRIMARY KEY, kind, kl, original, decoded);
+    CREATE TABLE IF NOT EXISTS embeddings (position INTEGER PRIMARY KEY, label, digest, original, decoded);
     COMMIT;
 """
 _BY_INTEREST = "ORDER BY kind DESC, kl DESC, position"
+
+
+class Embedded(NamedTuple):
+    """Samples that have an original, with the embeddings of both."""
+
+    positions: NDArray[np.int64]
+    labels: NDArray[np.int64]
+    digests: list[bytes]
+    """Of the originals, as the model was given them."""
+    originals: NDArray[np.float32]
+    decoded: NDArray[np.float32]
 
 
 class Journal:
@@ -42,12 +57,16 @@ class Journal:
     def __len__(self) -> int:
         return int(self.query("SELECT COUNT(*) FROM rows")[0][0])
 
-    def add(self, results: Iterable[Scored]) -> None:
+    def add(self, results: Iterable[Scored], needs_embeddings: Callable[[int], bool]) -> None:
         """Keep a task's results, all or none."""
         with self._database:
-            for row, pictures in results:
+            for row, pictures, original, embedding in results:
                 values = (row.position, to_bytes(row.name), *row[2:])
                 self.query(f"INSERT OR IGNORE INTO rows VALUES ({', '.join('?' * len(row))})", *values)
+                if original and embedding is not None and needs_embeddings(row.position):
+                    vectors = original.output.embeddings.tobytes(), embedding.tobytes()
+                    kept = (row.position, -1 if row.label is None else row.label, original.digest, *vectors)
+                    self.query("INSERT OR IGNORE INTO embeddings VALUES (?, ?, ?, ?, ?)", *kept)
                 if pictures and row.interest >= self.floor():
                     shown = (row.position, *row.interest, *map(image_uri, pictures))
                     self.query("INSERT OR IGNORE INTO pictures VALUES (?, ?, ?, ?, ?)", *shown)
@@ -57,7 +76,7 @@ class Journal:
     def forget_unpaired(self) -> None:
         """Have the samples that had no original scored again: the user may have put it back."""
         with self._database:
-            self.query("DELETE FROM rows WHERE predicted_original IS NULL")
+            self.query("DELETE FROM rows WHERE psnr IS NULL")
 
     def floor(self) -> Interest:
         """The interest that a picture needs to be kept. An unchanged prediction has none."""
@@ -75,6 +94,31 @@ class Journal:
         ):
             yield next(self.rows(f"WHERE position = {position}")), sources[0], sources[1]
 
+    def embedded(self, positions: NDArray[np.intp], unlike: Container[bytes] = ()) -> Embedded:
+        """Those of the positions that have embeddings, less the ones whose digest is in `unlike`."""
+        widths = self.query("SELECT LENGTH(original) / 4 FROM embeddings LIMIT 1")
+        vectors = np.empty((2, len(positions), widths[0][0] if widths else 0), np.float32)
+        found: list[int] = []
+        labels, digests = [], []
+        for wanted in positions.tolist():
+            for position, label, digest, *pair in self.query(
+                "SELECT * FROM embeddings WHERE position = ?", wanted
+            ):
+                if digest not in unlike:
+                    vectors[:, len(found)] = [np.frombuffer(each, np.float32) for each in pair]
+                    found.append(position)
+                    labels.append(label)
+                    digests.append(digest)
+        originals, decoded = vectors[:, : len(found)]
+        return Embedded(np.array(found, np.int64), np.array(labels, np.int64), digests, originals, decoded)
+
+    def count_embedded(self, positions: NDArray[np.intp]) -> int:
+        return int(
+            np.isin(
+                [position for (position,) in self.query("SELECT position FROM embeddings")], positions
+            ).sum()
+        )
+
     def query(self, statement: str, *values: object) -> list[Any]:
         return self._database.execute(statement, values).fetchall()
 
@@ -82,8 +126,7 @@ class Journal:
 @contextmanager
 def open_journal(key: str) -> Iterator[Journal]:
     """The journal of the audit that `key` identifies. It is deleted once the block ends without an error."""
-    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    path, kept = Path(cache, "qmfdist", "audits", f"{key}-{FORMAT}.sqlite"), True
+    path, kept = cache_folder() / "audits" / f"{key}-{FORMAT}.sqlite", True
     try:
         database = _connect(path)
     except (OSError, sqlite3.Error) as error:  # a read-only home, or the same audit running twice

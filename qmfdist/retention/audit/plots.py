@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from qmfdist.reports.page import COLOURS, figure, figure_uri
 from qmfdist.retention.audit.journal import Journal
-from qmfdist.retention.audit.result import AuditResult
+from qmfdist.retention.audit.result import AuditResult, Interval
 from qmfdist.retention.audit.summary import FLIPPED, PAIRED
 from qmfdist.retention.budget import points
 
@@ -23,9 +23,16 @@ class Plot(NamedTuple):
 
 
 def plots(result: AuditResult, journal: Journal) -> Iterator[Plot]:
-    if result.agreement is not None:
-        yield _costs(result)
-        yield _flips_by_confidence(journal)
+    if result.psnr is not None:
+        if result.cost:
+            yield _costs(result)
+        if result.shows_own_answers:
+            yield _flips_by_confidence(journal)
+        else:
+            caption = "The cosine between each image's embedding and its original's."
+            yield _histogram(
+                journal, "embedding_similarity", "Cosine", "How close the embeddings are", caption
+            )
         caption = "PSNR of each image against its original."
         yield _histogram(journal, "psnr", "PSNR (dB)", "How close the pixels are", caption)
     else:
@@ -36,13 +43,18 @@ def plots(result: AuditResult, journal: Journal) -> Iterator[Plot]:
 
 
 def _costs(result: AuditResult) -> Plot:
-    assert result.agreement is not None and result.agreement_interval
-    agreed = result.agreement_interval
-    measures = [
+    measures: list[tuple[str, float | None, Interval | None]] = []
+    if probe := result.probe:
+        measures += [
+            ("Probe, tested\non originals", probe.top1_trained_drop, probe.top1_trained_drop_interval),
+            ("Probe, tested\non the store", probe.top1_decoded_drop, probe.top1_decoded_drop_interval),
+        ]
+    measures += [
         ("Top-1 drop", result.top1_drop, result.top1_drop_interval),
         ("Top-5 drop", result.top5_drop, result.top5_drop_interval),
-        ("Changed\npredictions", 1 - result.agreement, (1 - agreed[1], 1 - agreed[0])),
     ]
+    if result.agreement is not None and (agreed := result.agreement_interval) and not probe:
+        measures.append(("Changed\npredictions", 1 - result.agreement, (1 - agreed[1], 1 - agreed[0])))
     shown = [(name, value, ends) for name, value, ends in measures if value is not None and ends]
     with figure(5.2, 2.7) as plot:
         axes = plot.subplots()

@@ -1,64 +1,41 @@
 """From an audit's rows to its figures. The database adds them up, so no row is held here."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from qmfdist.errors import QmfdistError
 from qmfdist.models.classifier import ModelInfo
+from qmfdist.retention.audit.embeddings import Analysis
 from qmfdist.retention.audit.journal import Journal
-from qmfdist.retention.audit.result import FEW, AuditResult, Flip, HurtClass
+from qmfdist.retention.audit.names import Names
+from qmfdist.retention.audit.result import FEW, MOST_CLASSES, AuditResult, Flip, HurtClass
 from qmfdist.retention.audit.task import Row
 from qmfdist.retention.budget import too_few
 from qmfdist.retention.intervals import Change, Proportion
-from qmfdist.retention.labels import at_chance, chance_note, readable_class
+from qmfdist.retention.labels import at_chance, chance_note
 from qmfdist.retention.splits import count_splits, mixing_notes
 from qmfdist.store.reader import Dataset
 
-MOST_CLASSES = 10
 MOST_FLIPS = 100
 
-PAIRED = "predicted_original IS NOT NULL"
+PAIRED = "psnr IS NOT NULL"
 FLIPPED = "predicted_original != predicted_decoded"
 _RIGHT = {
     "top1": ("(predicted_original = target)", "(predicted_decoded = target)"),
     "top5": ("top5_original", "top5_decoded"),
 }
 
-CSV_HEADER = (
-    *("index", "name", "label", "class", "predicted_original", "predicted_decoded"),
-    *("predicted_class_original", "predicted_class_decoded", "confidence_original", "confidence_decoded"),
-    *("top1_original", "top1_decoded", "top5_original", "top5_decoded", "flipped"),
-    *("kl_divergence", "embedding_similarity", "psnr", "ssim", "bytes", "bpp", "restore"),
-)
 
-
-@dataclass(frozen=True)
-class Names:
-    """Class names for people: the store's by label, and the model's by its own index."""
-
-    store: Sequence[str]
-    model: Sequence[str]
-
-    def label(self, label: int | None) -> str | None:
-        if label is None:
-            return None
-        return readable_class(self.store[label]) if label < len(self.store) else str(label)
-
-    def prediction(self, index: int | None) -> str:
-        return "" if index is None else self.model[index]
-
-
-def summarise(
-    journal: Journal, dataset: Dataset, names: Names, model: ModelInfo, **facts: Any
-) -> AuditResult:
+def summarise(analysis: Analysis, dataset: Dataset, model: ModelInfo, **facts: Any) -> AuditResult:
     """`facts` are the fields of the result that the rows do not hold."""
+    journal, names, division = analysis.journal, analysis.names, analysis.plan.division
     [(paired,)] = journal.query(f"SELECT COUNT(*) FROM rows WHERE {PAIRED}")
     # Before and after are always of the same images.
     rows = f"rows WHERE {PAIRED if paired else 'TRUE'}"
     [(images, bpp)] = journal.query(f"SELECT COUNT(*), 8.0 * SUM(bytes) / SUM(pixels) FROM {rows}")
     facts |= {"model": model.name, "device": model.device, "precision": model.precision}
+    facts |= {"runtime": model.runtime, "embedding": model.embedding}
     result = AuditResult(images=images, bpp=bpp, without_original=len(journal) - images, **facts)
     if dataset.splits or "exact" in dataset.totals.remarks:
         result = _with_origins(result, dataset, journal, PAIRED if paired else "TRUE")
@@ -69,14 +46,20 @@ def summarise(
             f"missing from {result.source}, unreadable, or of another size than the stored image.",
         )
     if paired:
-        result = _with_agreement(result, journal, names)
+        result = analysis.with_neighbours(_with_likeness(result, journal))
+        if model.classes:
+            result = _with_agreement(result, journal, names)
     elif result.source:
         result = _noted(result, f"No original of the store's images is in {result.source}; give --source.")
-    result = _with_accuracy(result, journal, names, model, f"{rows} AND target IS NOT NULL")
+    result = _with_accuracy(result, analysis, model, f"{rows} AND target IS NOT NULL")
+    if division:
+        result = analysis.with_probe(result, division)
+    else:
+        result = replace(result, notes=(*result.notes, *mixing_notes(result.splits, "audit")))
     if result.max_drop is not None:
         return _with_verdict(result, result.max_drop / 100)
-    if (counted := result.labelled or images) < FEW:
-        kind = "labelled image" if result.labelled else "image"
+    if (counted := result.probe.test_images if result.probe else result.labelled or images) < FEW:
+        kind = "test image" if result.probe else "labelled image" if result.labelled else "image"
         few = f"With {counted} {kind}{'s' * (counted > 1)}, each is worth {100 / counted:.0f} points"
         return _noted(result, f"{few}: too few to judge a codec by. That takes some hundreds.")
     return result
@@ -92,15 +75,21 @@ def _with_origins(result: AuditResult, dataset: Dataset, journal: Journal, condi
         kinds[table.splits[position]] += 1
         exact += table.exact[position]
     splits = count_splits(kinds.elements())
-    notes = [*result.notes, *mixing_notes(splits, "audit")]
+    notes = list(result.notes)
     if exact:
         notes.append(f"{exact:,} of the {result.images:,} images are stored untouched, and so lose nothing.")
     return replace(result, splits=splits, notes=tuple(notes))
 
 
+def _with_likeness(result: AuditResult, journal: Journal) -> AuditResult:
+    [(similarity, psnr, ssim)] = journal.query(
+        "SELECT AVG(embedding_similarity), AVG(psnr), AVG(ssim) FROM rows"
+    )
+    return replace(result, embedding_similarity=similarity, psnr=psnr, ssim=ssim)
+
+
 def _with_agreement(result: AuditResult, journal: Journal, names: Names) -> AuditResult:
-    means = "AVG(kl_divergence), AVG(embedding_similarity), AVG(psnr), AVG(ssim)"
-    [(flipped, kl, similarity, psnr, ssim)] = journal.query(f"SELECT SUM({FLIPPED}), {means} FROM rows")
+    [(flipped, kl)] = journal.query(f"SELECT SUM({FLIPPED}), AVG(kl_divergence) FROM rows")
     agreed = Proportion(result.images, result.images - flipped)
     order = "predicted_original IS target DESC, kl_divergence DESC, position"
     flips = (
@@ -113,9 +102,6 @@ def _with_agreement(result: AuditResult, journal: Journal, names: Names) -> Audi
         flipped=flipped,
         flipped_images=tuple(flips),
         kl_divergence=kl,
-        embedding_similarity=similarity,
-        psnr=psnr,
-        ssim=ssim,
     )
 
 
@@ -124,18 +110,15 @@ def _flip(row: Row, names: Names) -> Flip:
     return Flip(row.position, row.name, names.label(row.label), *predictions, row.kl_divergence or 0.0)
 
 
-def _with_accuracy(
-    result: AuditResult, journal: Journal, names: Names, model: ModelInfo, rows: str
-) -> AuditResult:
-    paired = result.agreement is not None
+def _with_accuracy(result: AuditResult, analysis: Analysis, model: ModelInfo, rows: str) -> AuditResult:
+    journal, names, paired = analysis.journal, analysis.names, result.agreement is not None
     before, after = _RIGHT["top1"]
     [(labelled, correct)] = journal.query(f"SELECT COUNT(*), SUM({before if paired else after}) FROM {rows}")
     if not labelled:
         return result
     if at_chance(correct, labelled, model.classes):
-        return _noted(
-            result, chance_note(correct, labelled, model, "originals" if paired else "decoded images")
-        )
+        note = chance_note(correct, labelled, model, "originals" if paired else "decoded images")
+        return result if analysis.plan.division else _noted(result, note)
 
     figures: dict[str, Any] = {"labelled": labelled}
     for key, (was, now) in _RIGHT.items():
@@ -158,10 +141,12 @@ def _with_accuracy(
 
 
 def _with_verdict(result: AuditResult, budget: float) -> AuditResult:
-    if result.flipped is None:
+    if result.psnr is None:
         raise QmfdistError(f"--max-drop needs the originals, and none is in {result.source}; give --source")
-    change: Change = Proportion(result.images, result.flipped)
-    if result.lost is not None and result.gained is not None:
+    change: Change = Proportion(result.images, result.flipped or 0)
+    if result.probe:
+        change = Change(result.probe.test_images, result.probe.lost, result.probe.gained)
+    elif result.lost is not None and result.gained is not None:
         change = Change(result.labelled, result.lost, result.gained)
     else:
         result = _noted(result, "With no usable labels, the budget is on the share of changed predictions.")
@@ -172,21 +157,3 @@ def _with_verdict(result: AuditResult, budget: float) -> AuditResult:
 
 def _noted(result: AuditResult, note: str) -> AuditResult:
     return replace(result, notes=(*result.notes, note))
-
-
-def csv_rows(journal: Journal, names: Names, result: AuditResult) -> Iterator[list[object]]:
-    """One row for each sample, under CSV_HEADER. Yes and no are 1 and 0."""
-    for row in journal.rows():
-        predictions = row.predicted_original, row.predicted_decoded
-        scored = result.labelled and row.target is not None
-        top1 = [int(index == row.target) if scored and index is not None else None for index in predictions]
-        top5 = [row.top5_original, row.top5_decoded] if scored else [None, None]
-        cells = [
-            *(row.position, row.name, row.label, names.label(row.label), *predictions),
-            *map(names.prediction, predictions),
-            *(row.confidence_original, row.confidence_decoded, *top1, *top5),
-            None if row.predicted_original is None else int(row.flipped),
-            *(row.kl_divergence, row.embedding_similarity, row.psnr, row.ssim),
-            *(row.bytes, 8 * row.bytes / row.pixels, int(result.restore)),
-        ]
-        yield [round(cell, 6) if isinstance(cell, float) else cell for cell in cells]

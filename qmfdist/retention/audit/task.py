@@ -1,15 +1,17 @@
-"""One task of an audit, on a worker: a few samples and their originals through the classifier."""
+"""One task of an audit, on a worker: a few samples and their originals through the models."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
 from qmfdist.codecs.base import Pixels
-from qmfdist.models.classifier import ClassifierSpec, Predictions, load_classifier
+from qmfdist.models.classifier import ClassifierSpec, Predictions, load_classifiers
 from qmfdist.models.restoration import Restorer
+from qmfdist.retention.cache import Known, run_unknown
 from qmfdist.retention.metrics import psnr, ssim
 from qmfdist.sources import BadImage, Geometry, Item, Source
 from qmfdist.sources.pixels.loading import load_image
@@ -21,25 +23,25 @@ Interest: TypeAlias = tuple[int, float]
 
 
 class Row(NamedTuple):
-    """All that is kept of one sample. What needs a label or an original is None without one."""
+    """All that is kept of one sample. What needs a label, an original or a classifier is None without one."""
 
     position: int
     name: str
     label: int | None
-    target: int | None
-    """The label as the model numbers it."""
     bytes: int
     pixels: int
-    predicted_decoded: int
-    confidence_decoded: float
-    top5_decoded: bool | None
+    psnr: float | None = None
+    ssim: float | None = None
+    target: int | None = None
+    """The label as the model numbers it."""
+    predicted_decoded: int | None = None
+    confidence_decoded: float | None = None
+    top5_decoded: bool | None = None
     predicted_original: int | None = None
     confidence_original: float | None = None
     top5_original: bool | None = None
     kl_divergence: float | None = None
     embedding_similarity: float | None = None
-    psnr: float | None = None
-    ssim: float | None = None
 
     @property
     def flipped(self) -> bool:
@@ -47,60 +49,84 @@ class Row(NamedTuple):
 
     @property
     def interest(self) -> Interest:
-        """Ranks the images to show: right answers lost, then other flips, then the rest; each by KL."""
+        """Ranks the images to show: right answers lost, then other flips, then the rest.
+
+        Each group goes by KL, or for a backbone by how far the embedding moved.
+        """
         lost = self.flipped and self.predicted_original == self.target
-        return self.flipped + lost, self.kl_divergence or 0.0
+        moved = 0.0 if self.embedding_similarity is None else 1 - self.embedding_similarity
+        return self.flipped + lost, moved if self.kl_divergence is None else self.kl_divergence
 
 
 class Batch(NamedTuple):
     samples: Sequence[tuple[int, Item | None]]
     """Each sample's position in the store, with its original."""
-    floor: Interest
-    """The report already has enough pictures of more interest than this."""
+    floors: Sequence[Interest]
+    """For each model: the report already has enough pictures of more interest than this."""
+    known: Sequence[Sequence[Known | None]]
+    """For each model and sample: what the cache has of the original."""
 
 
 class Scored(NamedTuple):
     row: Row
-    pictures: tuple[Pixels, Pixels] | None
+    pictures: tuple[Pixels, Pixels] | None = None
     """The original and the decoded image, made small."""
+    original: Known | None = None
+    embedding: NDArray[np.float32] | None = None
+    """The decoded image's."""
+
+
+class _Pair(NamedTuple):
+    row: Row
+    decoded: list[Any]
+    originals: list[Any]
+    """These two hold each model's input. There are no originals where the file is gone."""
+    pictures: tuple[Pixels, Pixels] | None = None
 
 
 @dataclass(frozen=True)
 class Scorer:
     dataset: Dataset
     source: Source | None
-    classifier: ClassifierSpec
+    classifiers: Sequence[ClassifierSpec]
     restorer: Restorer | None
-    targets: dict[int, int]
+    targets: Sequence[dict[int, int]]
 
-    def __call__(self, batch: Batch) -> list[Scored]:
-        classifier = load_classifier(self.classifier)
-        samples, inputs, original_inputs, compared = [], [], [], {}
-        # Only one pair is held at its full size at a time.
-        for (position, _), file in zip(batch.samples, self._files(batch), strict=True):
-            sample = self.dataset[position]
-            original = None if file is None else self._original(file, sample.exact)
-            decoded = self.dataset.decode(sample.encoded)
-            if self.restorer and not sample.exact:
-                decoded = self.restorer(decoded, sample.encoded, self.dataset.record.quality)
-            samples.append((position, sample, decoded.size // 3))
-            inputs.append(classifier.prepare(decoded))
-            if original is not None and original.shape == decoded.shape:
-                original_inputs.append(classifier.prepare(original))
-                pictures = _small(original), _small(decoded)
-                compared[len(samples) - 1] = psnr(original, decoded), ssim(original, decoded), pictures
+    def __call__(self, batch: Batch) -> list[list[Scored]]:
+        """For each model, each sample's result."""
+        files = zip(batch.samples, self._files(batch), strict=True)
+        pairs = [self._pair(position, file) for (position, _), file in files]
+        return [self._score(model, pairs, batch) for model in range(len(self.classifiers))]
 
-        after = classifier.run(inputs)
-        scored = []
-        for slot, (position, sample, pixels) in enumerate(samples):
-            target = None if sample.label is None else self.targets.get(sample.label)
-            facts = position, sample.name, sample.label, target, len(sample.encoded), pixels
-            scored.append(Scored(Row(*facts, *_answer(after[slot], target)), None))
-        if compared:
-            before = classifier.run(original_inputs)
-            for pair, (slot, (peak_ratio, structure, pictures)) in enumerate(compared.items()):
-                row = _with_original(scored[slot].row, before[pair], after[slot], peak_ratio, structure)
-                scored[slot] = Scored(row, pictures if row.interest >= batch.floor else None)
+    def _pair(self, position: int, file: bytes | None) -> _Pair:
+        """Nothing of the images' full size outlives this call."""
+        classifiers, sample = load_classifiers(self.classifiers), self.dataset[position]
+        original = None if file is None else self._original(file, sample.exact)
+        decoded = self.dataset.decode(sample.encoded)
+        if self.restorer and not sample.exact:
+            decoded = self.restorer(decoded, sample.encoded, self.dataset.record.quality)
+        row = Row(position, sample.name, sample.label, len(sample.encoded), decoded.size // 3)
+        inputs = [each.prepare(decoded) for each in classifiers]
+        if original is None or original.shape != decoded.shape:
+            return _Pair(row, inputs, [])
+        row = row._replace(psnr=psnr(original, decoded), ssim=ssim(original, decoded))
+        pictures = _small(original), _small(decoded)
+        return _Pair(row, inputs, [each.prepare(original) for each in classifiers], pictures)
+
+    def _score(self, model: int, pairs: Sequence[_Pair], batch: Batch) -> list[Scored]:
+        classifier = load_classifiers(self.classifiers)[model]
+        after = classifier.run([pair.decoded[model] for pair in pairs])
+        slots = [slot for slot, pair in enumerate(pairs) if pair.originals]
+        inputs = [pairs[slot].originals[model] for slot in slots]
+        outputs = run_unknown(classifier, inputs, [batch.known[model][slot] for slot in slots])
+        before, scored = dict(zip(slots, outputs, strict=True)), []
+        for slot, pair in enumerate(pairs):
+            target = None if pair.row.label is None else self.targets[model].get(pair.row.label)
+            row = pair.row._replace(target=target, **_answer(after[slot], target, "decoded"))
+            if known := before.get(slot):
+                row = _with_original(row, known.output, after[slot])
+            pictures = pair.pictures if row.interest >= batch.floors[model] else None
+            scored.append(Scored(row, pictures, known, after.embeddings[slot]))
         return scored
 
     def _files(self, batch: Batch) -> Iterator[bytes | None]:
@@ -120,21 +146,21 @@ class Scorer:
             return None
 
 
-def _answer(one: Predictions, target: int | None) -> tuple[int, float, bool | None]:
-    return one.top1.item(), one.confidence.item(), None if target is None else target in one.top5[0]
+def _answer(one: Predictions, target: int | None, side: str) -> dict[str, Any]:
+    if not one.classes:
+        return {}
+    return {
+        f"predicted_{side}": one.top1.item(),
+        f"confidence_{side}": one.confidence.item(),
+        f"top5_{side}": None if target is None else target in one.top5[0],
+    }
 
 
-def _with_original(row: Row, before: Predictions, after: Predictions, psnr: float, ssim: float) -> Row:
-    predicted, confidence, top5 = _answer(before, row.target)
-    similarity = after.similarity(before)
+def _with_original(row: Row, before: Predictions, after: Predictions) -> Row:
     return row._replace(
-        predicted_original=predicted,
-        confidence_original=confidence,
-        top5_original=top5,
-        kl_divergence=after.divergence(before).item(),
-        embedding_similarity=None if similarity is None else similarity.item(),
-        psnr=psnr,
-        ssim=ssim,
+        kl_divergence=after.divergence(before).item() if after.classes else None,
+        embedding_similarity=after.similarity(before).item(),
+        **_answer(before, row.target, "original"),
     )
 
 

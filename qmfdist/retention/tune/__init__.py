@@ -1,1 +1,1 @@
-"""Choosing a quality from an accuracy budget: `search` decides, on what `trial` measures."""
+"""Choosing a quality from an accuracy budget: `search` decides, on what `gauges` make of each `trial`."""

@@ -7,31 +7,64 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from qmfdist.retention.budget import allowance, points, span
+from qmfdist.retention.budget import allowance
+from qmfdist.retention.cost import TRAINED, Cost, capitalised
+from qmfdist.retention.settings import OWN_SIZE
+from qmfdist.retention.tune.search import Setting
 from qmfdist.sources import Geometry, Source
 from qmfdist.storage.filesystem import redact
 
 _PUBLIC_STORAGE_OPTIONS = ("anon", "endpoint_url", "profile", "requester_pays")
 
 
+def size_name(size: int | None) -> str:
+    return OWN_SIZE if size is None else str(size)
+
+
 @dataclass(frozen=True)
-class Trial:
-    stage: str
-    """`search` or `confirmation`."""
-    quality: float
-    bpp: float
+class ModelCost:
+    model: str
+    measure: str
     images: int
+    original: float
+    """The accuracy on these images' originals. For a disagreement it is 1."""
     drop: float
     drop_interval: tuple[float, float]
 
 
 @dataclass(frozen=True, kw_only=True)
+class Trial:
+    """Its own drop is that of the model that fares worst."""
+
+    stage: str
+    """`search` or `confirmation`."""
+    quality: float
+    size: int | None
+    bpp: float
+    projected_bytes: int
+    images: int
+    drop: float
+    drop_interval: tuple[float, float]
+    within_budget: bool
+    models: tuple[ModelCost, ...]
+
+
+@dataclass(frozen=True)
+class TuneProbe:
+    fitted_on: str
+    tested_on: str
+    fit_images: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class TuneResult:
-    """Drops are fractions. The figures are of the last confirmation."""
+    """Drops are fractions. The figures are of the last confirmation, and of the model that fares worst."""
 
     source: str
     codec: str
     quality: float
+    size: int | None
+    """The short side that was chosen. None leaves the size as it was."""
     restore: bool
     model: str
     device: str
@@ -39,9 +72,11 @@ class TuneResult:
     max_drop: float
     """The budget, in points as it was given."""
     measure: str
-    """What the budget is on: `top1`, or `disagreement` where there are no usable labels."""
+    """What the budget is on: `top1`, the probe's `top1_trained`, or with no labels `disagreement`."""
     drop: float
     drop_interval: tuple[float, float]
+    models: tuple[ModelCost, ...]
+    probe: TuneProbe | None
     within_budget: bool
     """The measured drop is within the budget. False only if no quality's is."""
     confirmed: bool
@@ -59,21 +94,45 @@ class TuneResult:
     projected_bytes: int
     command: str | None
     trials: tuple[Trial, ...]
+    frontier: tuple[Trial, ...]
+    """For each of the sizes, the lowest quality that the search passed, or else the highest."""
     notes: tuple[str, ...]
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
     @property
-    def verdict(self) -> str:
-        cost = f"changes {points(self.drop)}% of predictions"
-        if self.measure == "top1":
-            cost = f"costs {points(self.drop)} points of top-1 accuracy"
-        found = f"{self.codec} at quality {self.quality:g} {cost} (95% interval {span(self.drop_interval)})"
-        budget = f"the budget of {allowance(self.max_drop / 100)}"
+    def sorted_trials(self) -> list[Trial]:
+        return sorted(self.trials, key=lambda t: (t.stage != "search", t.size is None, t.size, t.quality))
+
+    @property
+    def cost(self) -> Cost:
+        images = next(each.images for each in self.models if each.model == self.model)
+        return Cost(self.drop, self.drop_interval, self.measure, images)
+
+    @property
+    def headline(self) -> str:
+        """It gives the 95% interval, never the measured value alone."""
+        cause = f"{self.codec} at {Setting(self.size, self.quality)}"
+        cause += " and the images' own size" * (bool(self.frontier) and self.size is None)
+        whose = f", with {self.model}" * (len(self.models) > 1)
+        text = self.cost.headline(f"training on {cause}" if self.measure == TRAINED else cause) + whose
+        return text if text.startswith(self.codec) else capitalised(text)
+
+    @property
+    def standing(self) -> str:
+        budget = self.max_drop / 100
+        everyone = " for all models" * (len(self.models) > 1)
         if not self.within_budget:
-            return f"No quality keeps {budget}: even {found}."
-        return f"{found}: {'confirmed within' if self.confirmed else 'as measured, that is within'} {budget}."
+            return f"No quality keeps the budget of {allowance(budget)}{everyone}, as measured."
+        return (
+            f"That is {'confirmed ' * self.confirmed}{self.cost.standing(budget)}{everyone * self.confirmed}."
+        )
+
+    @property
+    def verdict(self) -> str:
+        found = f"{self.headline} ({self.cost.measured})."
+        return f"{found} {self.standing}" if self.within_budget else f"{self.standing} The last try: {found}"
 
 
 def compress_command(

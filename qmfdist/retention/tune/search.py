@@ -1,9 +1,24 @@
-"""Which qualities to try. The caller measures; nothing here encodes."""
+"""Which settings to try. The caller measures; nothing here encodes."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from qmfdist.retention.intervals import Change
+
+
+class Setting(NamedTuple):
+    size: int | None
+    """The short side, where tuning scales the images."""
+    quality: float
+
+    def __str__(self) -> str:
+        return f"quality {self.quality:g}" + (f" and size {self.size}" if self.size else "")
+
+
+def margin(change: Change) -> float:
+    """What the search holds against the budget."""
+    return change.drop + change.standard_error
 
 
 def lowest_within(steps: Sequence[float], change_at: Callable[[float], Change], budget: float) -> int:
@@ -27,3 +42,10 @@ def rising(steps: Sequence[float], start: int) -> Iterator[float]:
         yield steps[start]
         start, stride = start + stride, 2 * stride
     yield steps[-1]
+
+
+def cheapest_first(ladders: Sequence[Sequence[Setting]], key: Callable[[Setting], Any]) -> Iterator[Setting]:
+    """Climb all ladders at once, always by the least next rung. The key may learn from the earlier ones."""
+    left = [list(ladder) for ladder in ladders]
+    while left := [ladder for ladder in left if ladder]:
+        yield (left[0] if len(left) == 1 else min(left, key=lambda ladder: key(ladder[0]))).pop(0)

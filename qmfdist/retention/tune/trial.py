@@ -1,56 +1,74 @@
-"""One quality tried on one set of images, on the workers."""
+"""One setting tried on one set of images, on the workers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from qmfdist.cluster.client import Cluster
 from qmfdist.codecs import decode
 from qmfdist.codecs.base import Codec, Pixels
 from qmfdist.errors import QmfdistError
 from qmfdist.jobs.images import Images
-from qmfdist.models.classifier import ClassifierSpec, load_classifier
+from qmfdist.models.classifier import ClassifierSpec, ModelInfo, load_classifiers
 from qmfdist.models.restoration import Restorer
-from qmfdist.retention.intervals import Change, Proportion
+from qmfdist.retention.cache import Known, OutputCache, run_unknown
+from qmfdist.retention.tune.search import Setting
 from qmfdist.sources import BadImage, Geometry, Item, Source
 
 IMAGE_SECONDS = 60
 
+_Task: TypeAlias = Sequence[tuple[Item, Sequence[Known | None]]]
+"""Images, each with what the cache has for each model."""
 
-class Answer(NamedTuple):
+
+class _Seen(NamedTuple):
     item: Item
-    predicted: int
     bytes: int
     pixels: int
+    outputs: Sequence[Known]
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """The classifier's answers for images through the codec, or for the originals where `quality` is None."""
+    """The models' outputs for images through the codec, or for the originals where `setting` is None."""
 
     source: Source
     geometry: Geometry
     codec: Codec
-    classifier: ClassifierSpec
+    classifiers: Sequence[ClassifierSpec]
     restorer: Restorer | None
-    quality: float | None = None
+    whole: bool
+    """Whether no image is cropped. One that is scaled to a model's input size must then be cropped for it."""
+    setting: Setting | None = None
 
-    def __call__(self, items: Sequence[Item]) -> list[Answer]:
-        classifier = load_classifier(self.classifier)
-        inputs, facts = [], []
-        images = Images(self.source, self.geometry, IMAGE_SECONDS)
-        through = partial(_through, self.codec, self.quality)
-        for item, (_, result) in zip(items, images.apply(through, items), strict=True):
+    def __call__(self, task: _Task) -> list[_Seen]:
+        classifiers, items = load_classifiers(self.classifiers), [item for item, _ in task]
+        size, quality = self.setting or (None, None)
+        images = Images(
+            self.source, replace(self.geometry, resize=size) if size else self.geometry, IMAGE_SECONDS
+        )
+        inputs, known, facts = [], [], []
+        results = images.apply(partial(_through, self.codec, quality), items)
+        for (item, cached), (_, result) in zip(task, results, strict=True):
             if isinstance(result, BadImage):  # a job would skip it too
                 continue
             pixels, data = result
             if self.restorer and data:
-                pixels = self.restorer(pixels, data, self.quality)
-            inputs.append(classifier.prepare(pixels))
+                pixels = self.restorer(pixels, data, quality)
+            inputs.append([each.prepare(pixels, self.whole) for each in classifiers])
+            known.append(cached)
             facts.append((item, len(data), pixels.size // 3))
-        predicted = classifier.run(inputs).top1.tolist() if inputs else []
-        return [Answer(item, top, *sizes) for (item, *sizes), top in zip(facts, predicted, strict=True)]
+        by_model = [
+            run_unknown(classifier, [each[model] for each in inputs], [each[model] for each in known])
+            for model, classifier in enumerate(classifiers)
+        ]
+        return [
+            _Seen(*each, outputs) for each, outputs in zip(facts, zip(*by_model, strict=True), strict=True)
+        ]
 
 
 def _through(codec: Codec, quality: float | None, pixels: Pixels, _name: str) -> tuple[Pixels, bytes]:
@@ -60,66 +78,80 @@ def _through(codec: Codec, quality: float | None, pixels: Pixels, _name: str) ->
     return decode(data), data
 
 
-@dataclass(frozen=True)
-class Outcome:
-    quality: float
-    change: Change
-    images: int
+class Answer(NamedTuple):
+    """What is kept of one image. The lists have an entry for each model, or none."""
+
+    item: Item
+    digest: bytes
     bytes: int
     pixels: int
+    predicted: list[int]
+    embeddings: list[NDArray[np.float32]]
 
 
-@dataclass
+@dataclass(frozen=True)
+class Runner:
+    """What all sets of images share."""
+
+    predictor: Predictor
+    cluster: Cluster
+    models: Sequence[ModelInfo]
+    cache: OutputCache
+    probe: bool
+    progress: Callable[[str, int, int], None]
+
+    def answers(self, items: Sequence[Item], setting: Setting | None, stage: str) -> list[Answer]:
+        """For those of the items that can be read and encoded."""
+        size = self.models[0].task_size
+        starts, answers = range(0, len(items), size), []
+
+        def tasks() -> Iterator[_Task]:
+            for start in starts:
+                yield [
+                    (item, [None if setting else self.cache.get(model, item) for model in self.models])
+                    for item in items[start : start + size]
+                ]
+
+        self.progress(stage, 0, len(items))
+        results = self.cluster.map(replace(self.predictor, setting=setting), tasks())
+        for start, result in zip(starts, results, strict=True):
+            for seen in result:
+                if setting is None:
+                    for model, known in zip(self.models, seen.outputs, strict=True):
+                        self.cache.keep(model, seen.item, known)
+                answers.append(self._answer(seen))
+            self.progress(stage, min(start + size, len(items)), len(items))
+        return answers
+
+    def _answer(self, seen: _Seen) -> Answer:
+        outputs = [known.output for known in seen.outputs]
+        predicted = [] if self.probe else [each.top1.item() for each in outputs]
+        embeddings = [each.embeddings[0] for each in outputs] if self.probe else []
+        return Answer(seen.item, seen.outputs[0].digest, seen.bytes, seen.pixels, predicted, embeddings)
+
+
+@dataclass(eq=False)
 class Fold:
-    """A set of images. Their originals go through the classifier once, however many qualities are tried."""
+    """A set of images. Their originals go through the models once, however many settings are tried."""
 
     items: Sequence[Item]
     purpose: str
-    predictor: Predictor
-    cluster: Cluster
-    task_size: int
-    progress: Callable[[str, int, int], None]
+    runner: Runner
 
     @cached_property
     def originals(self) -> list[Answer]:
-        return self._predict(self.items, None)
-
-    def labelled(self, targets: dict[int, int]) -> list[tuple[Answer, int]]:
-        """The originals that have a label of the model's, each with it."""
-        return [
-            (answer, targets[answer.item.label]) for answer in self.originals if answer.item.label in targets
-        ]
-
-    def attempt(self, quality: float, targets: dict[int, int]) -> Outcome:
-        """The change in top-1 accuracy; with no `targets`, the share of changed predictions."""
-        answers = self._predict([answer.item for answer in self.originals], quality)
-        now = {answer.item.name: answer.predicted for answer in answers}
-        # With no labels, the original's prediction stands for the truth.
-        truths = (
-            self.labelled(targets) if targets else [(answer, answer.predicted) for answer in self.originals]
-        )
-        right = [
-            (was.predicted == truth, now[was.item.name] == truth)
-            for was, truth in truths
-            if was.item.name in now
-        ]
-        if not right:
-            raise QmfdistError(f"none of the {len(self.items):,} images for {self.purpose} could be scored")
-        lost, gained = right.count((True, False)), right.count((False, True))
-        change = (Change if targets else Proportion)(len(right), lost, gained)
-        sizes = sum(answer.bytes for answer in answers), sum(answer.pixels for answer in answers)
-        return Outcome(quality, change, len(answers), *sizes)
-
-    def _predict(self, items: Sequence[Item], quality: float | None) -> list[Answer]:
-        stage = f"{self.purpose}, " + ("originals" if quality is None else f"quality {quality:g}")
-        starts = range(0, len(items), self.task_size)
-        tasks = (items[start : start + self.task_size] for start in starts)
-        answers: list[Answer] = []
-        self.progress(stage, 0, len(items))
-        results = self.cluster.map(replace(self.predictor, quality=quality), tasks)
-        for start, result in zip(starts, results, strict=True):
-            answers += result
-            self.progress(stage, min(start + self.task_size, len(items)), len(items))
-        if items and not answers and quality is None:
-            raise QmfdistError(f"none of the {len(items):,} images for {self.purpose} could be read")
+        answers = self.runner.answers(self.items, None, f"{self.purpose}, originals")
+        if not answers:
+            raise QmfdistError(f"none of the {len(self.items):,} images for {self.purpose} could be read")
         return answers
+
+    def decoded(self, setting: Setting) -> list[Answer]:
+        answers = self.runner.answers(
+            [each.item for each in self.originals], setting, f"{self.purpose}, {setting}"
+        )
+        if not answers:
+            raise self.unscored()
+        return answers
+
+    def unscored(self) -> QmfdistError:
+        return QmfdistError(f"none of the {len(self.items):,} images for {self.purpose} could be scored")
