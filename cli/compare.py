@@ -87,6 +87,7 @@ def compare(
     from qmfdist.comparison.compare import api, plots
     from qmfdist.comparison.compare import report as page
     from qmfdist.comparison.compare.entrant import make_entrants
+    from qmfdist.comparison.compare.verdict import findings
     from qmfdist.jobs.selection import Selection
     from qmfdist.models.classifier import classifier_spec
     from qmfdist.reports.figures import check_figure_name
@@ -118,6 +119,8 @@ def compare(
         print_json(result.to_json())
     else:
         print_line(page.heading(result))
+        for finding in findings(result):
+            print_line(f"{finding.headline}. {finding.detail}")
         for table in page.summary_tables(result):
             print_line(f"\n{table.title}")
             print_table(table.header, table.rows)

@@ -2,13 +2,12 @@
 
 import csv
 import os
-import shutil
 
 import numpy as np
 import pytest
+from browser import opened, too_wide_for_a_phone
 from pictures import photo
 from PIL import Image
-from playwright.sync_api import sync_playwright
 from stores import command
 from tiny_models import Strongest, export, write_tinted
 
@@ -83,23 +82,24 @@ def test_every_figure_comes_from_real_encodes(compare, photos, tmp_path):
 
 
 def test_the_page_shows_curves_crops_and_skipped_images_with_names_as_text(compare, photos, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if browser is None:
-        pytest.skip("needs Chromium on PATH")
     (photos / "<b>broken.png").write_bytes(b"no picture")
     code, out, err = compare(
         photos, "--codec", "svd,webp,jpeg", "--anchor", "webp", "--report", tmp_path / "r.html"
     )
     assert code == 3 and "skipped <b>broken.png" in err and "against webp" in out
-    with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-component-update"]
-        page, requests = playwright.chromium.launch(executable_path=browser, args=quiet).new_page(), []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "r.html").as_uri())
+    with opened(tmp_path / "r.html") as page:
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-        assert len(widths) == 2 + 3 * 4 and all(widths) and requests == [page.url]
+        assert len(widths) == 2 + 3 * 4 and all(widths) and page.events == [page.url]
         for text in (HOSTILE[:-5], "<b>broken.png", "3 of 4 images", "filter is off", "against webp"):
             assert text in page.inner_text("main")
+        assert (
+            page.inner_text("h1") == "At equal PSNR, webp makes the smallest files"
+            and page.inner_text("h1") in out
+        )
+        assert "% smaller than svd" in page.inner_text("#verdict")
+        assert too_wide_for_a_phone(page) == []
+        named = "cell => getComputedStyle(cell, '::before').content"
+        assert page.locator("td").first.evaluate(named) == '"its size at equal PSNR"'
 
 
 def test_odd_images_leave_the_curves_standing(compare, photos, tmp_path):
@@ -139,7 +139,7 @@ def test_labels_that_do_not_fit_get_a_message_and_no_accuracy(compare, model, tm
     source = write_tinted(tmp_path / "tints", 30, classes=["b", "c", "a"])
     code, out, err = compare(source, "--codec", "jpeg", "--accuracy", "--model", model, "--bpp", "3")
     assert code == 0 and "no better than chance" in err
-    assert "agreement" in out and "top-1" not in out
+    assert "same answer" in out and "top-1" not in out
 
 
 def test_restore_adds_a_curve_from_the_same_bitstreams(compare, photos, tmp_path):
@@ -193,7 +193,7 @@ def test_several_models_judge_the_size_at_an_equal_change(compare, photos, tmp_p
     ours, theirs = result["changes"][2]["results"]
     assert ours["bpp"] == pytest.approx([0.6, 2], rel=0.03) and ours["change"][0] > ours["change"][1] > 0
     assert ours["percent"] < -15 and ours["error"] > 0 and theirs["percent"] == 0
-    assert f"{ours['percent']:+.1f} ± {ours['error']:.1f}" in page.read_text()
+    assert f"{ours['percent']:+.1f}% ± {ours['error']:.1f}" in page.read_text()
 
 
 def test_a_wrong_model_to_judge_by_is_named(compare, photos, tmp_path):
