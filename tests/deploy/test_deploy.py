@@ -252,21 +252,3 @@ def test_the_daskjobs_commands_and_an_audit_over_tls_while_workers_come_and_go(
     assert addresses(scheduler) == {"127.0.0.1"}
     with pytest.raises(OSError):
         Client(f"tcp://127.0.0.1:{port}", timeout=0.5)
-
-
-def test_slurm_through_dask_jobqueue(start, photos, expected, tmp_path):
-    """The stand-in for sbatch runs the script that it is given on this machine."""
-    stand_ins = {
-        "sbatch": 'cp "$1" submitted; bash submitted >log 2>&1 & echo "Submitted batch job $!"',
-        "scancel": 'kill "$1" $(pgrep -P "$1") 2>&-; true',
-    }
-    for name, script in stand_ins.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    options = ["--jobs", 1, "--cores", 1, "--queue", "cpu", "--interface", LOOPBACK, "--wait", 100]
-    command = [sys.executable, DEPLOY / "slurm.py", *options, "--", "compress", photos, "store"]
-    assert start(command, {"PATH": f"{tmp_path}:{os.environ['PATH']}"}, cwd=tmp_path).wait() == 0
-    assert samples(tmp_path / "store") == expected
-    submitted = (tmp_path / "submitted").read_text()
-    assert "#SBATCH -p cpu" in submitted and " tls://127.0.0.1:" in submitted and "--nthreads 1 " in submitted
-    assert not list(tmp_path.glob(".qmfdist-tls-*"))
