@@ -207,7 +207,7 @@ def connect(settings: ClusterSettings, head_start: HeadStart | None = None) -> I
         if client is None:  # or Dask keeps its last 1,000 messages, each with a shard's items
             stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 10}))
         if scheduler is not None:
-            client = stack.enter_context(_dial(scheduler, wait))
+            client = stack.enter_context(_remote_client(scheduler, wait))
         elif client is None:
             count = settings.workers or usable_cores()
             local = stack.enter_context(LocalWorkers(count, head_start or HeadStart()))
@@ -239,6 +239,29 @@ def _dial(address: str, wait: float) -> Client:
                 log.warning("No scheduler answers at %s (%s). Waiting up to %g s.", address, cause, wait)
                 announced = True
         time.sleep(0.5)
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextmanager
+def _remote_client(address: str, wait: float) -> Iterator[Client]:
+    """If the scheduler dies, the job says so. Dask would add tracebacks, as it sends and as it closes."""
+    with _silenced("distributed.batched"):
+        client = _dial(address, wait)
+        try:
+            yield client
+        finally:
+            with _silenced("distributed.client"):
+                client.close()
 
 
 @contextmanager

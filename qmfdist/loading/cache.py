@@ -68,7 +68,8 @@ class CachedStore(Dataset):
     def __init__(self, store: Dataset, folder: Path | None, limit: int, fields: Sequence[str] = ()) -> None:
         vars(self).update(store.__getstate__())
         self._store, self._folder, self._limit = store, folder, limit
-        self._prefix = f"{folder}/{digest(store.record.to_bytes())[:24]}-"  # all splits share the copies
+        stem = digest(store.record.to_bytes())[:24]  # all splits share the copies
+        self._prefix = f"{folder}{os.sep}{stem}-"
         self._suffixes = {name: f"{digest(encode_name(name))[:16]}.field" for name in fields}
         if folder:
             folder.mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ import weakref
 import zlib
 from array import array
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
@@ -65,6 +66,8 @@ class Spool:
                 written = self._file.write(zlib.compress(marshal.dumps(self._tail), 1))
                 self._file.flush()
             except OSError as error:
+                with suppress(OSError):  # closing flushes again, and would fail later, unexplained
+                    self._file.close()
                 raise out_of_space(error) from error
             self._offsets.append(self._offsets[-1] + written)
             self._tail = []

@@ -1,4 +1,4 @@
-"""An S3 GET that botocore signs but does not model, for less than half of the CPU that s3fs takes.
+"""An S3 GET that botocore signs but does not model, for about half of the CPU that s3fs takes.
 
 It is only ever a short cut: on anything but success it gives None, and the caller asks s3fs.
 """

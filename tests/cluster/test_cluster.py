@@ -107,7 +107,7 @@ def test_an_adaptive_cluster_starts_a_worker_whenever_the_job_needs_one(tmp_path
         LocalCluster(n_workers=0, threads_per_worker=1, host="127.0.0.1", **quiet) as adaptive,
         Client(adaptive, set_as_default=False) as client,
     ):
-        adaptive.adapt(minimum=0, maximum=1, interval="100ms", wait_count=5)
+        scaling = adaptive.adapt(minimum=0, maximum=1, interval="100ms", wait_count=5)
 
         def idle_until_it_has_none(stage, done, *_):
             if stage == "compressing" and not done:
@@ -115,6 +115,8 @@ def test_an_adaptive_cluster_starts_a_worker_whenever_the_job_needs_one(tmp_path
 
         src = write_photos(tmp_path / "in", 6)
         assert make_store(src, tmp_path / "out", client=client, progress=idle_until_it_has_none).images == 6
+        wait_until(lambda: not adaptive.workers)  # older Dasks hang if they are closed while they scale
+        scaling.stop()
 
 
 @pytest.mark.filterwarnings("ignore:Mismatched versions")

@@ -8,6 +8,7 @@ import marshal
 import tempfile
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -84,6 +85,8 @@ def keep(files: Files, job: str, source: Any, batches: Iterable[Batch]) -> Itera
                 marshal.dump(rows, copy)
                 copy.flush()
             except OSError as error:
+                with suppress(OSError):  # closing flushes again, and that error would hide this one
+                    copy.close()
                 raise out_of_space(error) from error
         if starts:
             _write(files, _HEAD, identity, (starts, images_before))
