@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := $(shell grep -o 'torch==[0-9.]*' pyproject.toml)
 
-.PHONY: setup demo test quick lint
+.PHONY: setup services demo test quick lint compatible soak
 
 setup: .venv/.installed
 
@@ -12,6 +12,13 @@ setup: .venv/.installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-deps --no-compile uv $(TORCH)
 	$(BIN)/uv pip install --quiet --python $(BIN)/python -e '.[dev]'
+	touch $@
+
+# What the tests of real services need, but for SLURM, which .ci/run installs. This needs micromamba.
+services: .tools/minio/.installed .tools/newest/.installed
+
+.tools/%/.installed: pyproject.toml .ci/environment | setup
+	.ci/environment $*
 	touch $@
 
 demo: setup
@@ -28,6 +35,14 @@ test: setup
 quick: setup
 	$(BIN)/python -m qmfdist.jobs.precompile
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+# Some of the tests, with the lowest versions that pyproject.toml allows and with the newest Python.
+compatible: services .tools/lowest/.installed
+	.ci/compatible lowest
+	.ci/compatible newest
+
+soak: .tools/minio/.installed
+	$(BIN)/python tests/soak.py --kills 200
 
 lint: setup
 	$(BIN)/ruff check .

@@ -38,7 +38,6 @@ DROPPED = 0.03
 
 # A fork of a process that has imported everything starts in milliseconds, which makes a kill cheap.
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["soak_preload"])
 
 
 def drive(arguments, log):
@@ -233,6 +232,7 @@ def life_of_a_store(site, store, sources, codec):
 
 
 def soak(folder, kills, seed, codec):
+    FORKS.set_forkserver_preload(["soak_preload"])
     site = Site(folder, seed)
     sources = [upload_source(site, "first", 0), upload_source(site, "second", 100)]
     calm = dict(life_of_a_store(site, f"{site.bucket.url}/calm", sources, codec))
