@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
@@ -59,6 +58,18 @@ def filter_cost(precision: str) -> str:
     return f"{precision}: the filter takes {filtering / passing:.1%} of ResNet-50's {1000 * passing:.0f} ms"
 
 
+def audited(store: Path, client: Any, **options: Any) -> tuple[float, float]:
+    """Images a second, and images a second of the driver's and the workers' CPU time, after start-up."""
+    marks = []
+
+    def progress(_stage: str, done: int, total: int, _resumed: int) -> None:
+        if done in (0, total):
+            marks.append(time.process_time() + sum(client.run(time.process_time).values()))
+
+    result = qmfdist.audit(store, device="cpu", client=client, progress=progress, **options)
+    return result.images_per_second or 0.0, result.images / (marks[1] - marks[0])
+
+
 def main(count: int = 48, rounds: int = 3) -> None:
     ways: dict[str, dict[str, Any]] = {
         "torch": {"runtime": "torch", "cache": False},
@@ -67,30 +78,31 @@ def main(count: int = 48, rounds: int = 3) -> None:
     }
     if supports(torch.device("cpu"), torch.bfloat16):
         ways["torch, bfloat16"] = {"precision": "bfloat16", "cache": False}
-    speeds: dict[str, list[float]] = {name: [] for name in ways}
+    speeds: dict[str, list[tuple[float, float]]] = {name: [] for name in ways}
     answers = {}
     with tempfile.TemporaryDirectory() as scratch, connect(ClusterSettings()) as cluster:
         source, store, table = (Path(scratch, name) for name in ("photos", "store.zarr", "rows.csv"))
         write_crops(source, count)
         client = cluster._client
         qmfdist.compress(source, store, bpp=0.5, client=client)
-        qmfdist.audit(store, limit=16, cache=False, runtime="torch", client=client)  # loads the kernels
+        qmfdist.audit(store, limit=9, cache=False, runtime="torch", client=client)  # loads the kernels
         for turn in range(rounds):
             os.environ["XDG_CACHE_HOME"] = str(Path(scratch, f"cache-{turn}"))
             for name, options in ways.items():
-                result = qmfdist.audit(store, device="cpu", csv=table, client=client, **options)
-                speeds[name].append(result.images_per_second or 0.0)
+                speeds[name].append(audited(store, client, csv=table, **options))
                 with table.open() as file:
                     rows = csv.DictReader(file)
                     answers[name] = [
                         row[f"predicted_{side}"] for row in rows for side in ("original", "decoded")
                     ]
     for name, found in speeds.items():
-        ratios = [ours / torchs for ours, torchs in zip(found, speeds["torch"], strict=True)]
+        wall, cpu = np.median(found, axis=0)
+        wall_ratio, cpu_ratio = np.median(np.divide(found, speeds["torch"]), axis=0)
         same = sum(ours == torchs for ours, torchs in zip(answers[name], answers["torch"], strict=True))
         print(
-            f"{name}: {median(found):.1f} images/s, {median(ratios):.2f}× torch "
-            f"({min(ratios):.2f} to {max(ratios):.2f}); {same} of {2 * count} predictions as torch's"
+            f"{name}: {wall:.1f} images/s ({wall_ratio:.2f}× torch), "
+            f"{cpu:.1f} a CPU second ({cpu_ratio:.2f}×); {same} of {2 * count} predictions as torch's",
+            flush=True,
         )
     for precision in dict.fromkeys(options.get("precision", "float32") for options in ways.values()):
         print(filter_cost(precision))

@@ -3,6 +3,7 @@
 A sample's position is the primary key, so a task that ran twice still counts once.
 """
 
+import io
 import sqlite3
 import warnings
 from collections.abc import Callable, Container, Iterable, Iterator
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qmfdist.codecs.base import Pixels
 from qmfdist.errors import QmfdistError
 from qmfdist.reports.page import image_uri
 from qmfdist.retention.audit.task import Interest, Row, Scored
@@ -68,7 +70,7 @@ class Journal:
                     kept = (row.position, -1 if row.label is None else row.label, original.digest, *vectors)
                     self.query("INSERT OR IGNORE INTO embeddings VALUES (?, ?, ?, ?, ?)", *kept)
                 if pictures and row.interest >= self.floor():
-                    shown = (row.position, *row.interest, *map(image_uri, pictures))
+                    shown = (row.position, *row.interest, *map(_packed, pictures))
                     self.query("INSERT OR IGNORE INTO pictures VALUES (?, ?, ?, ?, ?)", *shown)
                     best = f"SELECT position FROM pictures {_BY_INTEREST} LIMIT {PICTURES}"
                     self.query(f"DELETE FROM pictures WHERE position NOT IN ({best})")
@@ -89,10 +91,11 @@ class Journal:
 
     def pictures(self) -> Iterator[tuple[Row, str, str]]:
         """The most telling images, each with the `src` of its original and of its decoded picture."""
-        for position, *sources in self.query(
+        for position, *pictures in self.query(
             f"SELECT position, original, decoded FROM pictures {_BY_INTEREST}"
         ):
-            yield next(self.rows(f"WHERE position = {position}")), sources[0], sources[1]
+            original, decoded = (image_uri(np.load(io.BytesIO(each))) for each in pictures)
+            yield next(self.rows(f"WHERE position = {position}")), original, decoded
 
     def embedded(self, positions: NDArray[np.intp], unlike: Container[bytes] = ()) -> Embedded:
         """Those of the positions that have embeddings, less the ones whose digest is in `unlike`."""
@@ -142,6 +145,13 @@ def open_journal(key: str) -> Iterator[Journal]:
         ) from error
     if kept:
         path.unlink(missing_ok=True)
+
+
+def _packed(pixels: Pixels) -> bytes:
+    """Not yet as PNG: that takes long, and most pictures are pushed out by later ones."""
+    file = io.BytesIO()
+    np.save(file, pixels)
+    return file.getvalue()
 
 
 def _connect(path: Path) -> sqlite3.Connection:
