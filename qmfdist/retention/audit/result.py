@@ -201,7 +201,7 @@ class AuditResult:
         cost, near = self.cost, self.neighbours
         text = self.headline + (f" ({cost.measured})." if cost else ".")
         if cost and self.max_drop is not None:
-            text += f" That is {cost.standing(self.max_drop / 100)}."
+            text += f" The cost is {cost.standing(self.max_drop / 100)}."
         if near and not (self.labelled or self.probe):
             kept = near.kept * near.count
             text += f" Of each image's {near.count} nearest neighbours, {kept:.1f} stayed on average."

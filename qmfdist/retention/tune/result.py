@@ -125,9 +125,7 @@ class TuneResult:
         everyone = " for all models" * (len(self.models) > 1)
         if not self.within_budget:
             return f"No quality keeps the budget of {allowance(budget)}{everyone}, as measured."
-        return (
-            f"That is {'confirmed ' * self.confirmed}{self.cost.standing(budget)}{everyone * self.confirmed}."
-        )
+        return f"The cost is {'confirmed ' * self.confirmed}{self.cost.standing(budget)}{everyone * self.confirmed}."
 
     @property
     def verdict(self) -> str:
