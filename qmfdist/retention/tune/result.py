@@ -125,7 +125,10 @@ class TuneResult:
         everyone = " for all models" * (len(self.models) > 1)
         if not self.within_budget:
             return f"No quality keeps the budget of {allowance(budget)}{everyone}, as measured."
-        return f"The cost is {'confirmed ' * self.confirmed}{self.cost.standing(budget)}{everyone * self.confirmed}."
+        standing = self.cost.standing(budget)
+        return (
+            f"The cost is confirmed {standing}{everyone}." if self.confirmed else f"The cost is {standing}."
+        )
 
     @property
     def verdict(self) -> str:
