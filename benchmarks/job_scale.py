@@ -116,7 +116,7 @@ class Watch:
             if stop():
                 job.terminate()
                 break
-            time.sleep(0.25)
+            time.sleep(0.25 if time.perf_counter() - start < 60 else 2)  # looking costs CPU too
         else:
             if job.returncode:
                 sys.exit(job.returncode)

@@ -39,8 +39,9 @@ class Job:
     @property
     def images(self) -> Images:
         geometry = self.settings.geometry | ({"range": self.range} if self.range else {})
+        scaler = 1 if self.source.reading.format1 else self.scaler  # also where the record is lost
         return Images(
-            self.source, Geometry.from_json(geometry | {"scaler": self.scaler}), self.options.image_timeout
+            self.source, Geometry.from_json(geometry | {"scaler": scaler}), self.options.image_timeout
         )
 
     def continuing(self, record: Record) -> "Job":

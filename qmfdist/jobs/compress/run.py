@@ -136,7 +136,8 @@ def _start(job: Job, listing: Listing, occupied: bool, proving: bool = False) ->
         return replace(estimate(job, listing, listing, encoder), fit=gains)
     model = digest(encoder.model) if encoder.model else None
     version = 1 if job.source.reading.format1 else layout.FORMAT_VERSION
-    scaler = job.scaler if job.scaler > 1 and job.images.geometry.scales else None
+    geometry = job.images.geometry
+    scaler = geometry.scaler if geometry.scaler > 1 and geometry.scales else None
     empty = Record(
         job.settings, encoder.rate, [], [], model, gains, format=version, range=job.range, scaler=scaler
     )

@@ -1,5 +1,6 @@
 """One page of an S3 listing. s3fs's own `find` would hold all keys."""
 
+import re
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,6 +12,9 @@ from qmfdist.storage.filesystem import Location, Stat
 
 _asked_here: ContextVar[bool] = ContextVar("qmfdist_listing", default=False)
 _PARSED = "QmfdistContents"
+_KEY, _SIZE = re.compile(r"<Key>([^<]+)</Key>"), re.compile(r"<Size>([0-9]+)</Size>")
+_ETAG = re.compile(r'<ETag>(?:"|&quot;|&#34;)?([^<&"]+)(?:"|&quot;|&#34;)?</ETag>')
+_BETWEEN = re.compile(r"</Contents>\s*<Contents>")
 
 
 class Page(NamedTuple):
@@ -58,28 +62,26 @@ class Pages:
         fs = self.folder.fs
         await fs.set_session()
         client = await fs.get_s3(self.bucket)
-        client.meta.events.register("before-parse.s3.ListObjectsV2", _take_contents, unique_id=_PARSED)
+        # With the star it comes before botocore's own search for errors, which parses the whole answer.
+        client.meta.events.register("before-parse.*.ListObjectsV2", _take_contents, unique_id=_PARSED)
         _asked_here.set(True)  # for this task alone: the client has other users
         return await fs._call_s3("list_objects_v2", **request, **fs.req_kw)
 
 
 def _take_contents(response_dict: dict[str, Any], customized_response_dict: dict[str, Any], **_: Any) -> None:
-    """Parse the keys, in a twentieth of botocore's time. The rest, and whatever is unusual, is left to it."""
+    """Cut the keys out of an answer, which saves most of botocore's time. Anything unusual is left to it."""
     if not _asked_here.get() or response_dict["status_code"] != 200:
         return
     with suppress(ElementTree.ParseError, ValueError):
-        root = ElementTree.fromstring(response_dict["body"])
-        space = root.tag[: root.tag.find("}") + 1]
-        keys, sizes, tags = (
-            [each.text or "" for each in root.iter(space + n)] for n in ("Key", "Size", "ETag")
-        )
-        others = [each for each in root if each.tag != space + "Contents"]
-        if not (keys and len(keys) == len(root) - len(others) and all(tags)):
+        text = response_dict["body"].decode()
+        start, end = text.index("<Contents>"), text.rindex("</Contents>") + len("</Contents>")
+        listed, rest = text[start:end], text[:start] + text[end:]
+        keys, sizes, tags = (pattern.findall(listed) for pattern in (_KEY, _SIZE, _ETAG))
+        counts = {len(keys), len(sizes), len(tags), len(_BETWEEN.findall(listed)) + 1}
+        if counts != {listed.count("<Contents>")} or "<!" in text or "\r" in listed:
             return
-        stamps = list(zip(map(int, sizes), [tag.strip('"') for tag in tags], strict=True))
-        if len(stamps) == len(keys):
-            if root.findtext(space + "EncodingType") == "url":
-                keys = [unquote_plus(key) if "%" in key or "+" in key else key for key in keys]
-            root[:] = others
-            response_dict["body"] = ElementTree.tostring(root)
-            customized_response_dict[_PARSED] = keys, stamps
+        keys = [ElementTree.fromstring(f"<a>{key}</a>").text if "&" in key else key for key in keys]
+        if "<EncodingType>url<" in rest:
+            keys = [unquote_plus(key) if "%" in key or "+" in key else key for key in keys]
+        customized_response_dict[_PARSED] = keys, list(zip(map(int, sizes), tags, strict=True))
+        response_dict["body"] = rest.encode()

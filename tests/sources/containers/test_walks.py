@@ -5,6 +5,7 @@ import pickle
 import random
 import threading
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import partial
 from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, quote_plus, urlsplit
@@ -14,7 +15,7 @@ from archives import contents, png, tar, write
 
 from qmfdist import QmfdistError
 from qmfdist.sources import Source
-from qmfdist.sources.containers import buckets, folders
+from qmfdist.sources.containers import bucket_pages, buckets, folders
 from qmfdist.sources.containers.walk import Walker
 from qmfdist.storage.filesystem import Location
 
@@ -123,6 +124,34 @@ def test_ranges_of_a_bucket_join_into_its_listing(served, lister, shape):
     assert rows == [(key, (len(key), "v")) for key in sorted(keys)]
     pages, starts = len(keys) / 20, {query.get("start-after") for query in lister.requests}
     assert len(starts) > pages / 4 and len(lister.requests) < 5 * pages
+
+
+def entry(key="a.jpg", tag="&quot;v&quot;"):
+    return f"<Contents><Key>{key}</Key><ETag>{tag}</ETag><Owner><ID>7</ID></Owner><Size>5</Size></Contents>"
+
+
+TOKEN = "<NextContinuationToken>t</NextContinuationToken>"
+
+
+@pytest.mark.parametrize(
+    ("body", "keys"),
+    [
+        (entry("a+&amp;&#233;%41") + "\n " + entry("b", "&#34;v&#34;") + TOKEN, ["a+&é%41", "b"]),
+        (entry("a+%2B%C3%A9", "v") + "<EncodingType>url</EncodingType>" + TOKEN, ["a +é"]),
+        (entry() + TOKEN + entry(), None),
+        (entry() + entry(tag=""), None),
+        (entry("<![CDATA[a]]>"), None),
+        (f"<!-- {entry()} -->", None),
+        ("", None),
+    ],
+)
+def test_keys_are_cut_out_of_a_plain_answer_only(body, keys):
+    answer, taken = {"status_code": 200, "body": f"<R>{body}</R>".encode()}, {}
+    context = copy_context()
+    context.run(bucket_pages._asked_here.set, True)
+    context.run(bucket_pages._take_contents, answer, taken)
+    assert list(taken.values()) == ([(keys, [(5, "v")] * len(keys))] if keys else [])
+    assert (TOKEN if keys else body).encode() in answer["body"]
 
 
 @pytest.mark.parametrize("pattern", ["a*", "a/*.jpg", "*.jpg", "a/**/*.jpg"])
