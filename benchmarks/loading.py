@@ -96,6 +96,12 @@ def streaming_dataset(root: str, _names: list[str], _cache: str) -> Iterable[Any
     return batches(StreamingDataset(f"{root}/store", np.array, batch_size=BATCH))
 
 
+def batch_loader(root: str, _names: list[str], _cache: str) -> Iterable[Any]:
+    return (
+        images for images, _ in qmfdist.BatchLoader(f"{root}/store", BATCH, shuffle=True, threads=WORKERS)
+    )
+
+
 def decode_batch(root: str, _names: list[str], _cache: str) -> Iterable[Any]:
     store, out = qmfdist.open(f"{root}/store"), np.empty((BATCH, SIDE, SIDE, 3), np.uint8)
     order = np.random.default_rng(0).permutation(len(store))
@@ -177,6 +183,7 @@ def main() -> None:
         "JPEG files": (jpeg_files, "jpeg"),
         "WebDataset": (tars, "tars"),
         **({"LitData": (lit_chunks, "litdata")} if find_spec("litdata") else {}),
+        "`BatchLoader`": (batch_loader, "store"),
         "`ImageDataset`": (image_dataset, "store"),
         "`StreamingDataset`": (streaming_dataset, "store"),
         "`decode_batch`": (decode_batch, "store"),
