@@ -22,10 +22,11 @@ services: .tools/minio/.installed .tools/newest/.installed
 	touch $@
 
 demo: setup
-	$(BIN)/python examples/demo_photos.py demo/photos
-	$(BIN)/qmfdist compress demo/photos demo/photos.zarr --overwrite
-	$(BIN)/qmfdist audit demo/photos.zarr --report demo/report.html
-	@echo "Open demo/report.html"
+	$(BIN)/python examples/demo_photos.py demo/tiles
+	$(BIN)/qmfdist compress demo/tiles demo/tiles.zarr --overwrite
+	$(BIN)/qmfdist info demo/tiles.zarr --report demo/dataset.html >/dev/null
+	$(BIN)/qmfdist audit demo/tiles.zarr --probe --report demo/report.html
+	@echo "Open demo/dataset.html to see the dataset, and demo/report.html for what compressing it costs."
 
 # The kernels are compiled first, or every process that the tests start would compile them at once.
 test: setup
