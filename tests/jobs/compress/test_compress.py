@@ -314,7 +314,7 @@ def test_an_image_that_the_codec_refuses_is_skipped(src, out):
 
 
 def test_the_documented_example_runs(tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[3] / "docs/compress.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/python.md").read_text()
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     monkeypatch.chdir(write_photos(tmp_path / "photos", 6).parent)
     exec(code, {})
