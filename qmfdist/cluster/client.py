@@ -19,9 +19,9 @@ from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.comm.core import FatalCommClosedError
 
 from qmfdist.cluster import notices, worker
-from qmfdist.cluster.machine import usable_cores
 from qmfdist.cluster.processes import HeadStart, LocalWorkers
 from qmfdist.cluster.settings import ClusterSettings
+from qmfdist.cores import usable_cores
 from qmfdist.errors import QmfdistError
 from qmfdist.storage.filesystem import PassingError
 

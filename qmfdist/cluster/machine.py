@@ -1,4 +1,4 @@
-"""This machine: its usable cores, and how a Python process is started on it."""
+"""How a Python process is started on this machine."""
 
 import os
 import subprocess
@@ -6,13 +6,6 @@ import sys
 from typing import Any
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def usable_cores() -> int:
-    """The cores that this process may use, within its affinity and its container's quota."""
-    from dask.system import cpu_count
-
-    return max(int(cpu_count()), 1)
 
 
 def start_python(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":

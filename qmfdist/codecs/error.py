@@ -1,20 +1,16 @@
 """The squared error of a decoded image, which the job records and the reports show."""
 
-import math
-
 import numpy as np
 
 from qmfdist.codecs.base import Pixels
+from qmfdist.codecs.decibels import psnr_of
 from qmfdist.codecs.jit import kernel
-
-MAX_PSNR = 100.0
-"""The PSNR of an exact copy, in dB, so that means and JSON stay finite."""
 
 
 def psnr(original: Pixels, decoded: Pixels) -> float:
     """Peak signal-to-noise ratio over the three channels, in dB."""
     error = _squared_error(*(rows.ravel() for rows in as_rows(original, decoded)))
-    return min(10 * math.log10(255**2 * original.size / error), MAX_PSNR) if error else MAX_PSNR
+    return psnr_of(error, original.size)
 
 
 def as_rows(original: Pixels, decoded: Pixels) -> tuple[Pixels, Pixels]:

@@ -1,12 +1,16 @@
 """A figure as a file of its own."""
 
+from __future__ import annotations
+
 from io import BytesIO
 from pathlib import Path
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING
 
 from qmfdist.errors import UsageError
 from qmfdist.storage.outputs import write_bytes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _UNDATED: dict[str, dict[str, None]] = {".png": {}, ".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, special
 
-Z = float(special.ndtri(0.975))
+from qmfdist.retention.distributions import Z, root
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Change:
 
         # The estimate itself is a root when all pairs are alike, so start just above it.
         start = self.drop + 1e-6 / self.images
-        return 1.0 if start >= 1 else float(optimize.brentq(excess, start, 1.0))
+        return 1.0 if start >= 1 else root(excess, start, 1.0)
 
 
 class Proportion(Change):

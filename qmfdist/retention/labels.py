@@ -5,10 +5,9 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from scipy import special
-
 from qmfdist.errors import UsageError
 from qmfdist.models.classifier import ModelInfo
+from qmfdist.retention.distributions import chance_of_at_least
 from qmfdist.sources import imagenet
 
 
@@ -73,7 +72,7 @@ def at_chance(correct: int, images: int, classes: float) -> bool:
 
     A handful of images proves nothing either way, so a score nearer to perfect than to chance passes.
     """
-    luck = special.bdtrc(correct - 1, images, 1 / classes)
+    luck = chance_of_at_least(correct, images, 1 / classes)
     return bool(luck > 0.01) and correct / images < (1 + 1 / classes) / 2
 
 

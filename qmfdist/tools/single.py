@@ -9,7 +9,7 @@ from PIL import Image
 from qmfdist.codecs import decode, options_of
 from qmfdist.codecs.api import bits_per_pixel, encode_at
 from qmfdist.codecs.base import Codec, Pixels
-from qmfdist.codecs.error import psnr
+from qmfdist.codecs.decibels import plain_psnr
 from qmfdist.codecs.registry import QMF_MAGIC
 from qmfdist.errors import DecodeError, QmfdistError, UsageError
 from qmfdist.models.restoration.restorer import chosen_restorer
@@ -39,7 +39,7 @@ def encode_file(
     _check_name(output, codec)
     write_bytes(output, data)
     setting = {"codec": codec.name, "options": options_of(codec), "quality": reached.quality}
-    return {**setting, **_sizes(data, pixels), "psnr": psnr(pixels, decode(data))}
+    return {**setting, **_sizes(data, pixels), "psnr": plain_psnr(pixels, decode(data))}
 
 
 def _check_name(output: Path, codec: Codec) -> None:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from qmfdist.comparison.compare.curves import mean_and_error
+from qmfdist.comparison.compare.pchip import Pchip
 from qmfdist.comparison.compare.walk import Point
 
 
@@ -32,10 +32,10 @@ def rate_curve(points: Sequence[Point], metric: str, span: tuple[float, float]) 
             scores.append(score)
     if len(scores) < 2:
         return None
-    cubic = PchipInterpolator(scores, rates)
+    cubic = Pchip(scores, rates)
     fine = np.linspace(scores[0], scores[-1], 200)
     low, high = np.interp(np.log(span), cubic(fine), fine)
-    return RateCurve(cubic.antiderivative(), low, high)
+    return RateCurve(cubic.integral, low, high)
 
 
 def bd_rate(tested: Sequence[RateCurve | None], anchor: Sequence[RateCurve | None]) -> dict[str, Any]:

@@ -1,21 +1,24 @@
 """The curves of a comparison. A codec keeps its colour in every plot, and is dashed when filtered."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullLocator
-from scipy.interpolate import PchipInterpolator
 
 from qmfdist.comparison.compare.accuracy import Accuracy
 from qmfdist.comparison.compare.change import Change
 from qmfdist.comparison.compare.curves import distinct, loess
 from qmfdist.comparison.compare.entrant import RESTORED
+from qmfdist.comparison.compare.pchip import Pchip
 from qmfdist.comparison.compare.result import Comparison
 from qmfdist.reports.figures import save_figure
 from qmfdist.reports.page import COLOURS, figure, figure_uri
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 TITLES = {
     "psnr": "PSNR (dB)",
@@ -78,6 +81,8 @@ def _draw(plot: Figure, comparison: Comparison, metrics: list[str]) -> None:
 
 
 def _mark_rates(axes: Axes) -> None:
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, NullLocator
+
     low, high = axes.get_xlim()
     marks = (1, 2, 5) if high > 30 * low else (1, 1.5, 2.5, 3.5, 5, 7)
     axes.xaxis.set_major_locator(LogLocator(subs=marks))
@@ -118,7 +123,9 @@ def _draw_scores(axes: Axes, accuracy: Accuracy, metric: str, styles: dict[str, 
         x, y = np.log(table[:, 0]), table[:, 1:]
         # A few points leave LOESS nothing to smooth, and put a kink where its window moves on.
         few = 2 <= len(x) <= 5 and np.isfinite(y).all()
-        values, errors = (PchipInterpolator(x, y)(np.log(grid)) if few else loess(x, y, np.log(grid))).T
+        values, errors = (
+            [Pchip(x, each)(np.log(grid)) for each in y.T] if few else loess(x, y, np.log(grid)).T
+        )
         _draw_band(axes, grid, values, errors, style)
         axes.plot(table[:, 0], table[:, 1], "o", color=style["color"], markersize=3.5)
     if (original := accuracy.original().get(metric)) is not None:

@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from qmfdist.comparison.compare.accuracy import COLUMNS, Accuracy
 from qmfdist.comparison.compare.result import Comparison
 from qmfdist.retention.budget import span
+from qmfdist.retention.distributions import student_95
 from qmfdist.retention.intervals import Change
 
 _Size = Callable[[str, str], dict[str, Any]]
@@ -73,7 +73,7 @@ def _interval(percent: float, error: float | None, images: int) -> tuple[float, 
     """Student's, on the logarithm of the ratio of sizes."""
     if error is None or images < 2:
         return -100.0, math.inf
-    reach = float(special.stdtrit(images - 1, 0.975)) * error / (100 + percent)
+    reach = student_95(images - 1) * error / (100 + percent)
     low, high = ((100 + percent) * math.exp(min(side * reach, 50)) - 100 for side in (-1, 1))
     return low, high
 

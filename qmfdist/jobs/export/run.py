@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from qmfdist.cluster.machine import usable_cores
 from qmfdist.codecs.registry import proper_name
+from qmfdist.cores import usable_cores
 from qmfdist.errors import QmfdistError, UsageError
 from qmfdist.jobs.export.images import FORMATS, ImageFiles, Row
 from qmfdist.jobs.export.layout import Layout

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 from PIL import Image
 
-from qmfdist.cluster.machine import usable_cores
 from qmfdist.codecs.base import Pixels
+from qmfdist.cores import usable_cores
 from qmfdist.jobs.extract.folder import Folder
 from qmfdist.jobs.naming import format_named, safe_path, true_extension
 from qmfdist.storage.ahead import ahead

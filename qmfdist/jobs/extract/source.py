@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 
-from qmfdist.cluster.machine import usable_cores
+from qmfdist.cores import usable_cores
 from qmfdist.jobs.extract.folder import Folder
 from qmfdist.jobs.extract.formats import has_format, saved_as
 from qmfdist.jobs.extract.images import Extracted, Restore, decoded

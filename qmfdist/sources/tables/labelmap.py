@@ -1,13 +1,13 @@
 """Files that say what numeric labels mean: the ImageNet devkit's map, or class names in index order."""
 
 import csv
-import io
 import re
 from dataclasses import dataclass
 from typing import Any
 
 from qmfdist.errors import QmfdistError
 from qmfdist.sources.item import Tag
+from qmfdist.sources.tables import matlab
 from qmfdist.sources.tables.records import parse
 from qmfdist.sources.tables.text import Member, TextFile
 from qmfdist.storage.filesystem import Location, MissingError
@@ -135,12 +135,12 @@ def find_devkit_map(labels: Location) -> LabelMap | None:
 
 
 def _read_mat(location: Location) -> dict[int, str]:
-    from scipy.io import loadmat
-
-    data = location.read()
     try:
-        synsets = loadmat(io.BytesIO(data), squeeze_me=True)["synsets"].reshape(-1)
-        column = next(name for name in synsets.dtype.names if re.fullmatch(r"ILSVRC\d+_ID", name))
-        return {int(synset[column]): str(synset["WNID"]) for synset in synsets}
-    except Exception as error:  # scipy has no error of its own for a damaged file
-        raise QmfdistError(f"{location} is not the ImageNet devkit's table of synsets ({error!r})") from None
+        synsets = matlab.read_table(location.read(), "synsets")
+        first = synsets[0] if synsets else {}
+        ids = [name for name in first if re.fullmatch(r"ILSVRC\d+_ID", name)]
+        if not (ids and "WNID" in first):
+            raise ValueError("it lacks the columns of ids and of wnids")
+        return {int(synset[ids[0]]): str(synset["WNID"]) for synset in synsets}
+    except (ValueError, TypeError, OverflowError) as error:
+        raise QmfdistError(f"{location} is not the ImageNet devkit's table of synsets: {error}") from None
