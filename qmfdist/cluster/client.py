@@ -231,7 +231,7 @@ def _dial(address: str, wait: float) -> Client:
             if not isinstance(error, OSError) or isinstance(error, _WRONG_SETTINGS):
                 hint = " Dask's configuration must name the TLS files." if address.startswith("tls") else ""
                 raise QmfdistError(f"{problem}: {error}{hint}") from error
-            cause = error.__cause__ or error
+            cause = str(error.__cause__ or error).rpartition(">: ")[2] or "no answer"  # less Dask's repr
             if time.monotonic() >= deadline:
                 advice = "check the address and the TLS settings, or raise --wait"
                 raise QmfdistError(f"{problem} within {wait:g} s ({cause}); {advice}") from error
