@@ -1,21 +1,23 @@
 """Single requests to S3, where s3fs's own would cost more, or ask for more than a narrow key allows."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from fsspec.asyn import sync
 
 from qmfdist.storage.signed_get import SignedGet
 
-_short_cuts: WeakKeyDictionary[Any, SignedGet] = WeakKeyDictionary()
-"""A file system serves one bucket."""
+
+def _short_cut(fs: Any, bucket: str) -> SignedGet:
+    """Kept on the object itself: two file systems compare equal if their options do, whatever they serve."""
+    known: dict[str, SignedGet] = vars(fs).setdefault("qmfdist_short_cuts", {})
+    return known.get(bucket) or known.setdefault(bucket, SignedGet(fs, bucket))
 
 
 def get(fs: Any, path: str, start: int = 0, end: int | None = None) -> tuple[bytes, str]:
     """An object, or a range of it, and its ETag."""
     bucket, key, version = fs.split_path(path)
     span = {"Range": f"bytes={start}-{'' if end is None else end - 1}"} if start or end is not None else {}
-    short_cut = _short_cuts.get(fs) or _short_cuts.setdefault(fs, SignedGet(fs, bucket))
+    short_cut = _short_cut(fs, bucket)
     if not key:
         raise IsADirectoryError("it is a bucket")
     if found := short_cut(key, span):

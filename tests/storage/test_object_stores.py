@@ -238,3 +238,11 @@ def test_a_back_end_with_a_cache_of_its_own_is_listed_afresh(tmp_path):
     assert not dict(files.sizes())
     (tmp_path / "new").write_text("abc")
     assert dict(files.sizes()) == {"new": 3}
+
+
+def test_two_buckets_with_equal_options_are_not_mixed_up():
+    buckets = [new_bucket(shared_minio().endpoint) for _ in range(2)]
+    for each in buckets:
+        each.fs.pipe_file(f"{each.name}/file", each.name.encode())
+    for each in buckets:
+        assert Location(f"{each.url}/file", each.options).read() == each.name.encode()
