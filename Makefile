@@ -7,11 +7,13 @@ TORCH := $(shell grep -o 'torch==[0-9.]*' pyproject.toml)
 setup: .venv/.installed
 
 # uv resolves and installs many times faster than pip. It keeps the torch that pip chose, which follows
-# pip's own settings and so may be a CPU build.
+# pip's own settings and so may be a CPU build. Unlike pip it compiles no bytecode unless asked, and where
+# Python may write none, every process would then take seconds longer to start.
 .venv/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-deps --no-compile uv $(TORCH)
-	$(BIN)/uv pip install --quiet --python $(BIN)/python -e '.[dev]'
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -e '.[dev]'
+	$(BIN)/python -m compileall -q qmfdist cli
 	touch $@
 
 # What the tests of real services need, but for SLURM, which .ci/run installs. This needs micromamba.

@@ -11,6 +11,7 @@ Whatever else your site needs goes in Dask's configuration, under `jobqueue.slur
 import argparse
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -35,6 +36,8 @@ FIRST_LOOK, LONGEST_PAUSE = 1, 30
 """Seconds between two looks at the queue. The pause grows, to spare the controller."""
 NEVER_STARTS = re.compile(r"PartitionConfig|PartitionTimeLimit|BadConstraints|PerJob|NotAllowed")
 """Reasons for waiting that no other job's end will lift."""
+JOB_NUMBER = re.compile(r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?$", re.MULTILINE)
+"""A site's own `sbatch` may print other lines, with other numbers."""
 
 # It reads job numbers until this program ends, however that happens, and then clears up.
 JANITOR = """trap '' INT TERM HUP PIPE; jobs=$(cat); [ -z "$jobs" ] || scancel $jobs; rm -rf -- "$1" """
@@ -63,13 +66,16 @@ class Jobs:
         self._ended.set()
 
     def submit(self, script: str) -> None:
+        for path in (str(self.folder), sys.executable):  # dask-jobqueue quotes nothing
+            script = script.replace(path, shlex.quote(path))
         (file := self.folder / "job.sh").write_text(script)
         with signals_deferred():  # or a job may be queued whose number is never read
-            done = subprocess.run(["sbatch", file], capture_output=True, text=True, start_new_session=True)
-            if done.returncode or not (number := re.search(r"\d+", done.stdout)):
+            command = ["sbatch", "--parsable", str(file)]
+            done = subprocess.run(command, capture_output=True, text=True, start_new_session=True)
+            if done.returncode or not (numbers := JOB_NUMBER.findall(done.stdout)):
                 sys.exit(f"error: SLURM refused the job:\n{done.stderr.strip() or done.stdout}")
-            print(number[0], file=self._janitor.stdin, flush=True)
-        self.numbers.append(number[0])
+            print(numbers[-1], file=self._janitor.stdin, flush=True)
+        self.numbers.append(numbers[-1])
 
     def end_now(self, signal_number: int, _frame: object) -> None:
         """A signal's handler. An exception could be swallowed, as it is inside numba's compiler."""

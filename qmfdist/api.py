@@ -32,6 +32,11 @@ if TYPE_CHECKING:
     from qmfdist.retention.tune.result import TuneResult
     from qmfdist.sources.source import Path
 
+_NOT_INDEPENDENT = (
+    "The audit may include images that the quality was chosen on, so in a small dataset it flatters "
+    "the store. The tuning's own figure is of other images."
+)
+
 
 def compress(
     src: Path | Iterable[Path],
@@ -75,7 +80,12 @@ def compress(
     from qmfdist.retention.audit.run import run_audit
 
     dataset = open_store(store, options.source.options)
-    return replace(summary, audit=run_audit(dataset, None, request.audit, options.cluster, options.report))
+    asked = replace(request.audit, notes=(_NOT_INDEPENDENT,) if request.tuning else ())
+    try:
+        return replace(summary, audit=run_audit(dataset, None, asked, options.cluster, options.report))
+    except QmfdistError as error:
+        error.args = (f"{dataset.files} is finished, but its audit failed: {error}",)
+        raise
 
 
 def audit(

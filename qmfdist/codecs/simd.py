@@ -154,6 +154,13 @@ def word(_: Any, vector: Any) -> Any:
 
 
 @_operation
+def bytes_of(_: Any, value: Any) -> Any:
+    """The inverse of `word`."""
+    kind = Vector(_types.uint8, 8)
+    return kind(_types.int64), lambda c, b, s, args: b.bitcast(args[0], c.get_value_type(kind))
+
+
+@_operation
 def bit_length(_: Any, value: Any) -> Any:
     return _types.int64(_types.int64), lambda c, b, s, args: b.sub(
         args[0].type(64), b.ctlz(args[0], ir.IntType(1)(0))

@@ -15,10 +15,11 @@ from threadpoolctl import threadpool_limits
 from qmfdist.codecs import decode, get_codec, pillow, rate
 from qmfdist.codecs.api import bits_per_pixel
 from qmfdist.codecs.base import Codec, Pixels
+from qmfdist.codecs.error import psnr
 from qmfdist.codecs.spec import Spec
+from qmfdist.codecs.ssim import ssim
 from qmfdist.errors import QmfdistError
 from qmfdist.jobs.selection import Selection
-from qmfdist.retention.metrics import psnr, ssim
 from qmfdist.sources import BadImage
 
 DEFAULT_CODECS = ("qmf", "qmf-paper", "jpeg", "webp", "avif", "avif:speed=10")

@@ -9,6 +9,8 @@ import numpy as np
 from qmfdist.codecs import decode, get_codec
 from qmfdist.codecs.crops import Crop, crop_decoding, scale_crop
 from qmfdist.codecs.error import psnr
+from qmfdist.codecs.floats import to_floats
+from qmfdist.codecs.ssim import ssim
 from qmfdist.sources.pixels.geometry import Geometry
 from qmfdist.sources.pixels.loading import prepare
 
@@ -30,6 +32,8 @@ def precompile() -> None:
     crop, out = Crop((0, 0, 40, 40)), np.empty((3, 16, 16), np.uint8)
     crop_decoding(get_codec("qmf").encode(colour, 50), None, (40, 40), crop, True, out)()
     scale_crop(colour, crop, True, out)
+    to_floats(out.reshape(-1), np.ones((2, 3), np.float32), True, np.empty(out.size, np.float32))
+    ssim(colour, grey)
     prepare(Geometry(16))
 
 

@@ -45,6 +45,11 @@ class Choice:
         self._missing = dict(missing)
         self.stored = sorted({*self._fields.values(), *[PLACEMENT] * ("placement" in self.names)})
 
+    def filled_with_numbers(self) -> dict[str, str]:
+        """The names for which `missing` is a number, each with its field."""
+        numbers = (name for name, value in self._missing.items() if isinstance(value, int | float))
+        return {name: self._fields[name] for name in numbers}
+
     def fetched(self, sample: Sample) -> Sample:
         """The sample with the chosen fields in memory, so that a thread can wait for them."""
         if not self.stored:

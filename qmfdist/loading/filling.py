@@ -1,7 +1,9 @@
 """Fills one batch: each sample's pixels go straight to their place, and its other fields are gathered."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,16 +11,18 @@ from numpy.typing import NDArray
 
 from qmfdist.codecs.base import Pixels
 from qmfdist.codecs.crops import Crop, crop_decoding, has_regions, scale_crop
-from qmfdist.codecs.jit import kernel
+from qmfdist.codecs.floats import to_floats
 from qmfdist.errors import DecodeError, UsageError
 from qmfdist.loading.fields import Choice
 from qmfdist.loading.framing import Framing
+from qmfdist.sources.imagenet import CHANNEL_STATISTICS
+from qmfdist.sources.pixels.rasters import could_be_raster
 from qmfdist.store.reader import Dataset
 from qmfdist.store.sample import Sample
 
 IMAGE, CROP = "image", "crop"
 """The fields that the loader makes itself."""
-_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_SEARCHED = 4096
 
 Allocate = Callable[[tuple[int, ...], type[np.generic]], NDArray[Any]]
 
@@ -38,7 +42,8 @@ def normalisation(given: bool | Sequence[Sequence[float]]) -> NDArray[np.float32
         return None
     try:
         mean, deviation = (
-            np.broadcast_to(np.asarray(each, float), 3) for each in (_IMAGENET if given is True else given)
+            np.broadcast_to(np.asarray(each, float), 3)
+            for each in (CHANNEL_STATISTICS if given is True else given)
         )
     except (TypeError, ValueError):
         mean = deviation = np.zeros(3)
@@ -47,6 +52,22 @@ def normalisation(given: bool | Sequence[Sequence[float]]) -> NDArray[np.float32
             f"normalize must be True, or a mean and a deviation above 0 for each channel, not {given!r}"
         )
     return np.array([1 / (255 * deviation), -mean / deviation], np.float32)
+
+
+def blank_masks(store: Dataset, others: Choice | None, framing: Framing) -> dict[str, NDArray[Any]]:
+    """For each mask that has a number for `missing`, one as a batch holds it.
+
+    So a batch in which no sample has the mask keeps its shape.
+    """
+    blanks: dict[str, NDArray[Any]] = {}
+    for name, field in others.filled_with_numbers().items() if others else ():
+        holders = (index for index in range(min(len(store), _SEARCHED)) if field in store.fields(index))
+        for index in islice(holders, 1):
+            value, (height, width) = store.fields(index)[field], store.size(index)
+            if isinstance(value, np.ndarray):
+                mask = framing.follow(value, height, width, Crop((0, 0, width, height)))
+                blanks |= {} if mask is None else {name: mask.astype(mask.dtype.newbyteorder("="))}
+    return blanks
 
 
 @dataclass(frozen=True)
@@ -59,6 +80,8 @@ class Filler:
     """Whether every image must have the batch's size already."""
     planar: bool
     affine: NDArray[np.float32] | None
+    blanks: Mapping[str, NDArray[Any]]
+    """What stands for a missing mask; see `blank_masks`."""
 
     @property
     def names_pixels(self) -> bool:
@@ -83,7 +106,7 @@ class Filler:
             self._decode(store, picks, crops, pixels)
             if self.affine is not None:
                 for source, target in zip(pixels, images, strict=True):
-                    _normalise(source.reshape(-1), self.affine, self.planar, target.reshape(-1))
+                    to_floats(source.reshape(-1), self.affine, self.planar, target.reshape(-1))
         return [self._values(pick, crop) for pick, crop in zip(picks, crops, strict=True)]
 
     def _crop(self, pick: Pick) -> Crop:
@@ -95,20 +118,19 @@ class Filler:
         return self.framing.of(height, width, pick.draws)
 
     def _decode(self, store: Dataset, picks: Sequence[Pick], crops: Sequence[Crop], pixels: Pixels) -> None:
-        decodings = [self._decoding(store, *each) for each in zip(picks, crops, pixels, strict=True)]
-        for pick, decoding in zip(picks, decodings, strict=True):
-            try:
+        decodings = []
+        try:
+            for pick, crop, out in zip(picks, crops, pixels, strict=True):
+                decodings.append((pick, self._decoding(store, pick, crop, out)))
+            for pick, decoding in decodings:  # noqa: B007
                 decoding()
-            except DecodeError as error:
-                raise DecodeError(f"{pick.sample.name}: {error}") from None
+        except DecodeError as error:
+            raise DecodeError(f"{pick.sample.name}: {error}") from None
 
     def _decoding(self, store: Dataset, pick: Pick, crop: Crop, out: Pixels) -> Callable[[], None]:
         data = pick.sample.encoded
-        try:
-            if has_regions(data):
-                return crop_decoding(data, pick.sample.model, pick.size, crop, self.planar, out)
-        except DecodeError as error:
-            raise DecodeError(f"{pick.sample.name}: {error}") from None
+        if has_regions(data):
+            return crop_decoding(data, pick.sample.model, pick.size, crop, self.planar, out)
         return lambda: scale_crop(store.decode(data), crop, self.planar, out)
 
     def _values(self, pick: Pick, crop: Crop) -> dict[str, Any]:
@@ -117,10 +139,22 @@ class Filler:
             values = dict(zip(self.others.names, self.others.values(pick.sample, pick.number), strict=True))
         for name, value in values.items():
             if isinstance(value, np.ndarray):
-                values[name] = self.framing.follow(value, *pick.size, crop)
+                values[name] = self._followed(name, value, pick, crop)
+            elif isinstance(value, int | float) and name in self.blanks:
+                values[name] = np.full_like(self.blanks[name], value)
         if CROP in self.names:
             values[CROP] = np.array([*crop.box, crop.mirror], np.float32)
         return values
+
+    def _followed(self, name: str, array: NDArray[Any], pick: Pick, crop: Crop) -> NDArray[Any]:
+        followed = self.framing.follow(array, *pick.size, crop)
+        if followed is None and could_be_raster(array.shape):
+            warnings.warn(
+                f"some arrays of {name} have another shape than their images, so they are not cropped or "
+                "flipped with them; the field `crop` says what was done to each image",
+                stacklevel=1,
+            )
+        return array if followed is None else followed
 
     def collate(self, images: NDArray[Any], rows: Sequence[dict[str, Any]]) -> tuple[Any, ...]:
         return tuple(
@@ -143,24 +177,3 @@ def _column(name: str, values: list[Any]) -> Any:
     return np.stack(
         [value if isinstance(value, np.ndarray) else np.full_like(arrays[0], value) for value in values]
     )
-
-
-@kernel
-def _normalise(pixels: Pixels, affine: NDArray[np.float32], planar: bool, out: NDArray[np.float32]) -> None:
-    count = len(pixels) // 3
-    if planar:
-        for channel in range(3):
-            factor, offset = affine[0, channel], affine[1, channel]
-            source, target = pixels[channel * count :], out[channel * count :]
-            for n in range(count):
-                target[n] = np.float32(source[n]) * factor + offset
-    else:
-        factors, offsets = (
-            (affine[0, 0], affine[0, 1], affine[0, 2]),
-            (affine[1, 0], affine[1, 1], affine[1, 2]),
-        )
-        for n in range(count):
-            for channel in range(3):
-                out[3 * n + channel] = (
-                    np.float32(pixels[3 * n + channel]) * factors[channel] + offsets[channel]
-                )

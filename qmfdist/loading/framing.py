@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from qmfdist.codecs.crops import Crop
 from qmfdist.errors import UsageError
+from qmfdist.sources.pixels.rasters import covers
 
 _TRIES = 10
 DRAWS = 2 * _TRIES + 3
@@ -74,20 +75,16 @@ class Framing:
         x, y = width / columns, height / rows
         return left * x, top * y, (left + self.size[1]) * x, (top + self.size[0]) * y
 
-    def follow(self, array: NDArray[Any], height: int, width: int, crop: Crop) -> NDArray[Any]:
-        """A mask with its image's crop and flip, by nearest neighbour. An array of another shape stays."""
-        axis = next((n for n in (0, 1) if _covers(array.shape[n : n + 2], height, width)), None)
-        if axis is None or array.ndim > 3:
-            return array
+    def follow(self, array: NDArray[Any], height: int, width: int, crop: Crop) -> NDArray[Any] | None:
+        """A mask with its image's crop and flip, by nearest neighbour. None for an array of another shape."""
+        bands_first = array.shape[1:] == (height, width) != array.shape[:2]
+        if not (bands_first or covers(array.shape, (width, height))):
+            return None
+        axis = int(bands_first)
         left, top, right, bottom = crop.box
         rows = _nearest(top / height, bottom / height, array.shape[axis], self.size[0])
         columns = _nearest(left / width, right / width, array.shape[axis + 1], self.size[1])
         return array.take(rows, axis).take(columns[::-1] if crop.mirror else columns, axis + 1)
-
-
-def _covers(shape: tuple[int, ...], height: int, width: int) -> bool:
-    """Whether these sides are the image's, at its size or another."""
-    return len(shape) == 2 and abs(shape[0] * width - shape[1] * height) < max(height, width)
 
 
 def _nearest(start: float, end: float, inputs: int, outputs: int) -> NDArray[np.intp]:

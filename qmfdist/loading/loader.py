@@ -14,7 +14,7 @@ from qmfdist.loading.cache import CachedStore, cache_folder, field_bytes
 from qmfdist.loading.checks import given_rank, whole_number
 from qmfdist.loading.downloads import Downloads
 from qmfdist.loading.fields import PAIR, Choice
-from qmfdist.loading.filling import CROP, IMAGE, Filler, normalisation
+from qmfdist.loading.filling import CROP, IMAGE, Filler, blank_masks, normalisation
 from qmfdist.loading.framing import Framing
 from qmfdist.loading.pipeline import Pipeline
 from qmfdist.loading.ranks import current_rank
@@ -73,9 +73,8 @@ class BatchLoader:
         names = (fields,) if isinstance(fields, str) else tuple(fields)
         rest = [name for name in names if name not in (IMAGE, CROP)]
         others = Choice(self.store, rest, missing or {}) if rest or not names or missing else None
-        self._filler = Filler(
-            names, others, framing, size is None, not channels_last, normalisation(normalize)
-        )
+        affine, blanks = normalisation(normalize), blank_masks(self.store, others, framing)
+        self._filler = Filler(names, others, framing, size is None, not channels_last, affine, blanks)
         self._shuffle, self._drop_last = bool(shuffle) or weights is not None, bool(drop_last)
         self._seed, self._weights = whole_number("seed", seed, 0), _weights(weights, self.store)
         self._window = None if window is None else whole_number("window", window, 1)

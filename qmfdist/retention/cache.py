@@ -210,7 +210,6 @@ def _unpack(key: bytes, value: object, model: ModelInfo) -> Known | None:
         return None
     numbers = np.frombuffer(value, "<f4", offset=4 + _DIGEST)
     witness, scores, embedding = np.split(numbers, np.cumsum([len(model.witness), model.classes]))
-    # Two models can have the same weights and other code.
-    if not np.allclose(witness, model.witness, rtol=1e-4, atol=1e-3):
+    if not model.has_witness(witness):
         return None
     return Known(value[4 : 4 + _DIGEST], Predictions(scores[None], embedding[None]))

@@ -31,6 +31,8 @@ class AuditSettings:
     restore: bool | _Path = False
     csv: _Path | None = None
     report: _Path | None = None
+    notes: tuple[str, ...] = ()
+    """Warnings of the caller's, for the result and the page."""
 
     def __post_init__(self) -> None:
         if self.max_drop is not None:

@@ -13,7 +13,7 @@ def count_splits(splits: Iterable[str | None]) -> dict[str, int]:
 def describe_splits(splits: Mapping[str, int], images: int) -> str | None:
     """`test (20), train (80)`, or None where the images are in no split."""
     parts = [f"{name} ({count:,})" for name, count in splits.items()]
-    if splits and (rest := images - sum(splits.values())):
+    if splits and (rest := images - sum(splits.values())) > 0:
         parts.append(f"no split ({rest:,})")
     return ", ".join(parts) or None
 

@@ -3,6 +3,9 @@
 from functools import cache
 from importlib.resources import files
 
+CHANNEL_STATISTICS = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+"""The mean and the deviation of its red, green and blue, from 0 to 1."""
+
 
 @cache
 def _table() -> list[list[str]]:

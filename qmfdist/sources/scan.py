@@ -25,7 +25,7 @@ from qmfdist.sources.plan.planner import Planner
 from qmfdist.sources.reading import Reading
 from qmfdist.sources.tables.labelmap import read_label_map
 from qmfdist.storage import scratch
-from qmfdist.storage.filesystem import Location
+from qmfdist.storage.filesystem import WEB_TIME, Location
 
 
 def scan(
@@ -38,26 +38,27 @@ def scan(
     workers: Map | None,
     store: str | None,
 ) -> Listing:
-    walker = Walker(workers, reading.format1)
-    attempt = partial(_scan, sources, labels, label_map, reading, known, progress, store)
+    def listing(walker: Walker) -> Listing:
+        found = discover(sources, walker)
+        files = _outside(found, store) if store else found.files
+        found = found._replace(files=map(_as_in_format1, files) if reading.format1 else files)
+        return _plan(found, sources[0], labels, label_map, reading, known, progress, workers)
+
     with suppress(OutOfOrder):
-        return attempt(walker)
-    return attempt(replace(walker, serial=True))
+        return listing(Walker(workers, reading.format1))
+    return listing(Walker(workers, reading.format1, serial=True))
 
 
-def _scan(
-    sources: Sequence[Location],
+def _plan(
+    found: Found,
+    source: Location,
     labels: Location | None,
     label_map: Location | None,
     reading: Reading,
     known: Sequence[str],
     progress: Callable[[int], None] | None,
-    store: str | None,
-    walker: Walker,
+    workers: Map | None,
 ) -> Listing:
-    found = discover(sources, walker)
-    if store:
-        found = found._replace(files=_outside(found, store))
     if labels:
         labels.stat()  # a misspelt name should not wait for the listing
     ids = read_label_map(label_map, reading.format1) if label_map else None
@@ -67,7 +68,7 @@ def _scan(
         replace(reading, label_column=None, class_level=None, no_labels=True) if overruled else reading
     )
     try:
-        opened = partial(contents, reading=for_files, workers=walker.workers)
+        opened = partial(contents, reading=for_files, workers=workers)
         export = find_export(found, reading)
         entries = export.entries(found, opened, reading, ids is None) if export else opened(found)
         if reading.format1:
@@ -76,7 +77,7 @@ def _scan(
             if not (inventory.readable or reading.format1):
                 inventory.find_unnamed_images()
             if not inventory.readable:
-                raise _no_images(sources[0], inventory)
+                raise _no_images(source, inventory)
             if reading.format1:
                 return format1.listing(inventory, labels, ids, known)
             inventory.settle_previews()
@@ -91,6 +92,13 @@ def _outside(found: Found, store: str) -> Iterable[File]:
     if found.kind == "file" or not (store.startswith(found.root.url) or found.root.url.startswith(store)):
         return found.files
     return (file for file in found.files if not f"{file.url}/".startswith(f"{store}/"))
+
+
+def _as_in_format1(file: File) -> File:
+    """Such a store has no stamp for a file whose web server gives only its time."""
+    if file.stat and file.stat.version.startswith(WEB_TIME):
+        return file._replace(stat=file.stat._replace(version=""))
+    return file
 
 
 def _no_images(source: Location, inventory: Inventory) -> QmfdistError:

@@ -3,6 +3,7 @@
 import errno
 import re
 from collections.abc import Mapping
+from typing import cast
 
 from qmfdist.errors import QmfdistError
 
@@ -70,6 +71,13 @@ def explain(
             f"still failing after {attempts} attempts: {f'{status} ' if status else ''}{cause}",
         )
     return kind, cause
+
+
+def unmasked(error: Exception) -> Exception:
+    """fsspec calls a file on the web missing, whatever kept it from the file."""
+    cause = error.__cause__
+    masks = isinstance(error, FileNotFoundError) and isinstance(cause, Exception) and is_passing(cause)
+    return cast(Exception, cause) if masks else error
 
 
 def _names(options: Mapping[str, object]) -> list[str]:

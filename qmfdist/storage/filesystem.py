@@ -20,6 +20,7 @@ from qmfdist.storage.failures import (
     is_passing,
     is_refusal,
     is_unreachable,
+    unmasked,
 )
 
 __all__ = [
@@ -38,6 +39,9 @@ T = TypeVar("T")
 ATTEMPTS = 8
 FIRST_PAUSE = 0.1
 """Seconds before the second attempt. The pause doubles, so the last attempt comes after about 13 s."""
+
+WEB_TIME = "modified "
+"""Starts the version of a file whose web server gives no ETag."""
 
 _ATTEMPTS_TO_CONNECT = 3
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)")
@@ -58,7 +62,8 @@ class Stat(NamedTuple):
         if isinstance(info, os.stat_result):
             return cls(info.st_size, str(info.st_mtime_ns))
         stamps = (info.get(key) for key in ("ETag", "etag", "generation", "mtime", "LastModified", "created"))
-        return cls(int(info.get("size") or 0), str(next(filter(None, stamps), "")).strip('"'))
+        on_the_web = WEB_TIME + info["Last-Modified"] if info.get("Last-Modified") else ""
+        return cls(int(info.get("size") or 0), str(next(filter(None, stamps), on_the_web)).strip('"'))
 
 
 def is_url(text: str) -> bool:
@@ -68,7 +73,9 @@ def is_url(text: str) -> bool:
 def redact(text: str, options: Mapping[str, Any] | None = None) -> str:
     """The text without passwords and query strings in URLs, and without the secrets among `options`."""
     text = re.sub(r"(?<=://)[^/\s]*:[^/\s]*@", "", text)
-    text = re.sub(r"(https?://[^\s?]*)\?\S*=[^\s'\"]*", r"\1", text)
+    text = re.sub(r"(https?://)[^/\s]*@", r"\1", text)
+    # A short query with no `=` is rather a pattern, as in img?.png.
+    text = re.sub(r"(https?://[^\s?]*)\?(\S*=|[\w%~-]{12})[^\s'\"]*", r"\1", text)
     for name, value in (options or {}).items():
         if isinstance(value, Mapping):
             text = redact(text, value)
@@ -190,7 +197,8 @@ class Location:
                 result = request()
             except QmfdistError:
                 raise
-            except Exception as error:
+            except Exception as raised:
+                error = unmasked(raised)
                 if standing is not None and is_refusal(error):
                     if _opened.get(connection) is standing:  # or another thread has replaced it
                         _opened.pop(connection, None)

@@ -1,9 +1,11 @@
 """Single requests to S3, where s3fs's own would cost more, or ask for more than a narrow key allows."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from fsspec.asyn import sync
 
+from qmfdist.storage.failures import StorageError
 from qmfdist.storage.signed_get import SignedGet
 
 
@@ -58,3 +60,13 @@ def holds_files(fs: Any, path: str) -> bool:
 def _first_key(fs: Any, bucket: str, prefix: str) -> str | None:
     page = fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1, **fs.req_kw)
     return next((entry["Key"] for entry in page.get("Contents", ())), None)
+
+
+def next_token(page: Mapping[str, Any], folder: object) -> str | None:
+    """What asks for the page of a listing that follows this one."""
+    token: str | None = page.get("NextContinuationToken")
+    if page.get("IsTruncated") and not token:
+        raise StorageError(
+            f"{folder}: the server cut its listing short, with no way to go on; it lacks ListObjectsV2"
+        )
+    return token

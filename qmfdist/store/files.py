@@ -103,6 +103,8 @@ class Files:
                         path = os.path.join(folder, name)
                         yield path.removeprefix(prefix), os.path.getsize(path) if os.path.exists(path) else 0
         elif root.is_s3:  # page by page, since s3fs would hold the whole listing
+            from qmfdist.storage.s3 import next_token
+
             bucket, _, prefix = prefix.partition("/")
 
             def request(**more: str) -> Any:
@@ -112,9 +114,9 @@ class Files:
             while True:
                 found = (entry for entry in page.get("Contents", ()) if not entry["Key"].endswith("/"))
                 yield from ((entry["Key"].removeprefix(prefix), entry["Size"]) for entry in found)
-                if not page.get("IsTruncated"):
+                if not (token := next_token(page, root)):
                     return
-                page = root.retry(partial(request, ContinuationToken=page["NextContinuationToken"]))
+                page = root.retry(partial(request, ContinuationToken=token))
         else:
             for path, info in root.retry(lambda: root.fs.find(root.path, detail=True)).items():
                 yield path.removeprefix(prefix), info["size"]

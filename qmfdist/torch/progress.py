@@ -40,9 +40,13 @@ class Board:
         """Where the latest pass began, or where the next will after `resume` or `set_epoch`."""
         return Cursor(int(self._cells[_RESUMED_EPOCH]), int(self._cells[_START]))
 
+    @property
+    def is_resuming(self) -> bool:
+        return bool(self._cells[_PENDING])
+
     def set_epoch(self, epoch: int) -> None:
         """A loaded checkpoint stays in force only if it is of this epoch."""
-        if epoch != self.origin.epoch or not self._cells[_PENDING]:
+        if epoch != self.origin.epoch or not self.is_resuming:
             self._begin(Cursor(epoch), pending=False)
         self._cells[_EPOCH], self._cells[_EPOCH_WAS_SET] = epoch, 1
 

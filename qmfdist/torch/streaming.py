@@ -1,6 +1,7 @@
 """A store read as a stream of whole shards: shuffled, split among ranks and workers, and resumable."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
@@ -73,10 +74,19 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
         self._cache_bytes, self._window = int(cache_bytes), int(cache_bytes) // least
         self._cache_dir = cache_folder(self, self.store, cache_dir)
         self._board = Board()
+        self._is_prepared = False
         self._cursor: Cursor | None = None
         self._loaded: Cursor | None = None  # in a worker: its own state, for its next pass
 
     def set_epoch(self, epoch: int) -> None:
+        if _under_accelerate():  # which sets its own count before each pass
+            self._is_prepared = True
+            if self._board.is_resuming and epoch != self._board.origin.epoch:
+                warnings.warn(
+                    f"the loaded state of epoch {self._board.origin.epoch} is dropped, since Accelerate "
+                    f"begins epoch {epoch}; call set_epoch on the prepared DataLoader",
+                    stacklevel=1,
+                )
         self._board.set_epoch(whole_number("epoch", epoch, 0))
         self._cursor = None
 
@@ -98,6 +108,11 @@ class StreamingDataset(Pairs, IterableDataset[Pair]):
         rank's loop has taken since it began. StatefulDataLoader asks each worker, and needs no such help.
         """
         workers = _worker()[1]
+        if self._is_prepared and self._rank()[1] > 1:
+            raise UsageError(
+                "Accelerate splits a prepared DataLoader itself, so this dataset cannot tell where a rank "
+                "stands; resume with accelerator.skip_first_batches, or do not prepare the DataLoader"
+            )
         cursor = self._loaded or self._cursor or self._board.origin
         if not workers:
             cursor = self._position(cursor, samples)

@@ -134,7 +134,7 @@ def test_any_numbers_come_back_from_any_tables(triples):
     values = np.where(tables < RANK_TABLES, levels, numbers)
     signed = (values > 0) & ((tables < RANK_TABLES) | (tables >= FIRST_TABLES) & (tables < GRADE_TABLES))
     tokens = (tables << 18 | signed << 17 | (signed & signs) << 16 | numbers).astype(np.int32)
-    out = np.empty(ans.MAX_TOKEN_BYTES * len(tokens) + 8, np.uint8)
+    out = np.empty(ans.room_for(len(tokens)), np.uint8)
     data = out[ans.write_tile(factors._tables(load()).writer, tokens, out) :]
     read, cursor = read_all(load().derived, tables, np.pad(data, (0, ans.PADDING)))
     assert (read >> 1 == values).all() and (read & signed == signs & signed).all()

@@ -12,9 +12,10 @@ from stores import command
 from tiny_models import Strongest, export, write_tinted
 
 import qmfdist
+from qmfdist.codecs.error import psnr
+from qmfdist.codecs.ssim import ssim
 from qmfdist.models.restoration import load_restorer
 from qmfdist.models.restoration.network import Network
-from qmfdist.retention.metrics import psnr, ssim
 from qmfdist.sources import load_image
 
 pytestmark = pytest.mark.slow

@@ -8,11 +8,11 @@ from pictures import photo
 
 import qmfdist
 from qmfdist.codecs import get_codec
+from qmfdist.codecs.error import psnr
 from qmfdist.comparison.compare.bdrate import bd_rate, rate_curve
 from qmfdist.comparison.compare.change import size_ratio
 from qmfdist.comparison.compare.curves import loess, mean_curve
 from qmfdist.comparison.compare.walk import Point, walk
-from qmfdist.retention.metrics import psnr
 
 SPAN = (0.15, 1.5)
 

@@ -53,3 +53,10 @@ def test_accuracy_is_compared_image_by_image_at_a_rate_that_all_reach():
 
     assert verdict(60).headline == "At 0.5 bpp, a keeps the most of net's top-1 accuracy"
     assert verdict(78).headline.startswith("At 0.5 bpp, no codec clearly keeps")
+
+
+def test_it_says_when_few_of_the_images_count():
+    def size(label, _):
+        return {"percent": -30 if label == "b" else 43, "error": 1, "images": 3}
+
+    assert "than a (on the 3 of 200 images where" in by_size("equal PSNR", size, ["a", "b"], 200).detail

@@ -99,14 +99,14 @@ def photos(tmp_path_factory):
 def submit(slurm, photos, tmp_path):
     """Start the script. Whatever happens to it, no job and no key may be left."""
 
-    def start(*options, **more):
+    def start(*options, cwd=tmp_path, **more):
         command = [sys.executable, SCRIPT, "--jobs=2", "--cores=1", "--interface=lo", *options]
         command += ["--", "compress", photos, "store", "--codec=jpeg"]
-        return slurm.start(*command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, **more)
+        return slurm.start(*command, cwd=cwd, stderr=subprocess.PIPE, text=True, **more)
 
     yield start
     try:
-        wait_until(lambda: not slurm.queue() and not list(tmp_path.glob(".qmfdist-tls-*")), 30)
+        wait_until(lambda: not slurm.queue() and not list(tmp_path.rglob(".qmfdist-tls-*")), 30)
     finally:
         slurm.cancel_all()
 
@@ -118,11 +118,18 @@ def ending(process):
 
 
 def test_a_job_runs_on_its_workers_over_tls(submit, photos, tmp_path):
-    code, errors = ending(submit("--queue=cpu", "--jobs=1", "--cores=2"))
+    (folder := tmp_path / "my data; $(exit 1)").mkdir()
+    (tmp_path / "sbatch").write_text(
+        f'#!/bin/sh\necho Project 4321: 99 hours left\nexec {program("sbatch")} "$@"'
+    )
+    (tmp_path / "sbatch").chmod(0o755)
+    site = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    code, errors = ending(submit("--queue=cpu", "--jobs=1", "--cores=2", cwd=folder, env=site))
     assert code == 0, errors
     make_store(photos, tmp_path / "expected")
-    assert samples(tmp_path / "store") == samples(tmp_path / "expected")
-    (log,) = tmp_path.glob("slurm-*.out")
+    assert samples(folder / "store") == samples(tmp_path / "expected")
+    (log,) = folder.glob("slurm-*.out")
+    assert f"Submitted SLURM jobs {log.stem.removeprefix('slurm-')}." in errors
     assert "tls://127.0.0.1:" in log.read_text()
 
 
@@ -152,6 +159,6 @@ def test_sigterm_while_sbatch_has_not_answered_leaves_nothing(submit, slurm, tmp
 def test_sigkill_leaves_nothing(submit, slurm, tmp_path):
     process = submit("--queue=down")
     assert "Submitted" in process.stderr.readline() and slurm.queue() == ["PENDING"] * 2
-    (private,) = tmp_path.glob(".qmfdist-tls-*")
+    (private,) = tmp_path.rglob(".qmfdist-tls-*")
     assert (private / "key.pem").exists() and private.stat().st_mode & 0o077 == 0
     process.kill()

@@ -296,3 +296,35 @@ def test_it_needs_no_torch(store):
         "print(next(iter(qmfdist.BatchLoader(sys.argv[1], 4, size=16)))[0].shape)"
     )
     assert subprocess.check_output([sys.executable, "-c", code, store], text=True) == "(4, 3, 16, 16)\n"
+
+
+def test_only_arrays_that_lie_on_the_image_follow_its_crop(tmp_path):
+    arrays = {
+        "boxes": np.arange(12.0).reshape(3, 4),
+        "features": np.ones((30, 40, 9)),
+        "odd": np.ones((40, 40)),
+    }
+    arrays |= {"half": np.ones((30, 40)), "planes": np.ones((7, 60, 80))}
+    files = {"cat/a.jpg": saved(Image.fromarray(photo(60, 80)), "JPEG")}
+    src = dataset(tmp_path / "in", files)
+    for name, array in arrays.items():
+        np.save(Path(src, f"cat/a.{name}.npy"), array)
+    make_store(src, tmp_path / "out")
+    with pytest.warns(UserWarning, match="arrays of odd.npy have another shape") as warned:
+        [batch] = BatchLoader(tmp_path / "out", 1, size=8, fields=[f"{name}.npy" for name in arrays])
+    assert [each.shape[1:] for each in batch] == [(3, 4), (30, 40, 9), (40, 40), (8, 8), (7, 8, 8)]
+    assert (batch[0][0] == arrays["boxes"]).all() and len(warned) == 1
+
+
+def test_a_batch_with_no_mask_keeps_its_shape(src, tmp_path):
+    shutil.copytree(Path(src, "val"), tmp_path / "in")
+    next((tmp_path / "in").glob("*/*_mask.png")).unlink()
+    make_store(tmp_path / "in", tmp_path / "out")
+    masks = [
+        mask
+        for (mask,) in BatchLoader(
+            tmp_path / "out", 1, size=8, fields=["mask.png"], missing={"mask.png": 65535}
+        )
+    ]
+    assert {(mask.shape, mask.dtype.name) for mask in masks} == {((1, 8, 8), "uint16")}
+    assert sum((mask == 65535).all() for mask in masks) == 1

@@ -276,3 +276,12 @@ def test_a_list_of_models_loses_its_repeats_and_tells_namesakes_apart():
     assert [spec.shown_name for spec in specs] == ["a/b", "Strongest", "Strongest (2)"]
     with pytest.raises(UsageError, match="each of the 2 models"):
         classifier_specs(False, ["a/b", one], [as_tensor])
+
+
+def test_a_model_that_ends_in_a_softmax_gets_no_second_one():
+    plain, soft = (
+        load_classifier(classifier_spec(model, preprocess=as_tensor)).predict(tints(6))
+        for model in (Strongest(), torch.nn.Sequential(Strongest(), torch.nn.Softmax(1)))
+    )
+    assert plain.confidence.min() > 0.9
+    assert np.allclose(soft.log_probabilities, plain.log_probabilities, atol=1e-4)

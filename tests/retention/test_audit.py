@@ -274,3 +274,29 @@ def test_without_the_extra_the_commands_say_what_to_install():
     run = subprocess.run([sys.executable, "-c", WITHOUT_TORCH], capture_output=True, text=True)
     assert run.stdout.split() == ["1", "1", "1"]
     assert run.stderr.count("qmfdist[torch]") == 3
+
+
+class Scaled(Strongest):
+    def __init__(self, factor):
+        super().__init__()
+        self.factor = factor
+
+    def forward(self, images):
+        return super().forward(images * self.factor)
+
+
+@pytest.mark.parametrize(("factor", "resumes"), [(1, True), (2, False)])
+def test_a_model_with_the_same_weights_and_other_code_starts_anew(audit, store, factor, resumes):
+    def stop(_stage, done, _total, _resumed):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        audit(store, model=Scaled(1), progress=stop)
+    assert bool(audit(store, model=Scaled(factor)).resumed) == resumes
+
+
+def test_shrinking_is_said_to_be_left_out(audit, store, source, tmp_path, client):
+    small = audit(compressed(source, tmp_path, client, resize=16), limit=6)
+    assert any("scaled to 16 pixels" in note for note in small.notes)
+    assert not any("scaled" in note for note in audit(store, limit=6).notes)

@@ -153,7 +153,9 @@ def test_copies_of_fitted_images_are_never_scored(source, probing, tmp_path):
 def test_a_probe_that_learns_nothing_passes_no_budget(store, source, probing):
     blind = probing | {"model": Grain()}
     result = qmfdist.audit(store, **blind)
-    assert result.probe.at_chance and "Training" not in result.headline and "says nothing" in result.notes[-1]
+    assert (
+        result.probe.at_chance and "learned nothing" in result.headline and "says nothing" in result.notes[-1]
+    )
     with pytest.raises(QmfdistError, match="cannot be judged"):
         qmfdist.audit(store, max_drop=1, **blind)
     with pytest.raises(QmfdistError, match="cannot be judged"):
@@ -168,6 +170,10 @@ def test_what_a_probe_cannot_use_is_named(store, source, probing, tmp_path):
         qmfdist.audit(store, originals=False, **probing)
     with pytest.raises(QmfdistError, match="needs the originals to fit on"):
         qmfdist.audit(store, write_tinted(tmp_path / "other", 3), **probing)
+    with pytest.raises(
+        QmfdistError, match=r"done.zarr is finished, but its audit failed: --probe needs labels"
+    ):
+        qmfdist.compress(source / "val" / "rust", tmp_path / "done.zarr", codec="jpeg", audit=True, **probing)
     with pytest.raises(UsageError, match="--probe needs --audit or --max-drop"):
         make_store(source, tmp_path / "never.zarr", probe=True)
 

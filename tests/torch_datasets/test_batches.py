@@ -101,3 +101,20 @@ def test_resnet_answers_as_it_does_to_pillows_crops(shared, tmp_path):
         for sample, crop in zip(ds, crops, strict=True)
     ]
     assert classifier.predict(ours).divergence(classifier.predict(theirs)).mean() < 0.005
+
+
+def test_a_prepared_stream_gives_no_state_that_would_resume_elsewhere(store, monkeypatch):
+    from accelerate.data_loader import prepare_data_loader
+
+    dataset = StreamingDataset(store, np.array)
+    dataset.set_epoch(5)
+    dataset.load_state_dict(dataset.state_dict(samples=4))
+    loader = prepare_data_loader(
+        DataLoader(dataset, 4), num_processes=2, process_index=0, dispatch_batches=False
+    )
+    with pytest.warns(UserWarning, match="state of epoch 5 is dropped"):
+        next(iter(loader))
+    monkeypatch.setenv("RANK", "0")
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    with pytest.raises(qmfdist.UsageError, match="skip_first_batches"):
+        dataset.state_dict(samples=4)

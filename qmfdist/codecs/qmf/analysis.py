@@ -19,6 +19,7 @@ _columns = shuffle(n // 8 * 8 for n in range(64))
 _rows = shuffle(n % 8 for n in range(64))
 _down = shuffle(n // 8 for n in range(64))
 _rotate = shuffle(n // 8 * 8 + (n + 1) % 8 for n in range(64))
+_next_row = shuffle((n + 8) % 64 for n in range(64))
 
 
 class Basis(NamedTuple):
@@ -103,7 +104,7 @@ def _analyse(
             sums = splat(np.float32(0), 64)
             for block in range(len(dual)):
                 sums += product(load(blocks, 8 * column * stride + 64 * block, 64), dual, 64 * block)
-            store(out, (row * columns + column) * 64, to_entries(sums))
+            store(out, (row * columns + column) * 64, _to_entries(sums))
 
 
 @part
@@ -137,6 +138,16 @@ def product(left: Vec, right: Array, at: int) -> Vec:
 
 
 @part
-def to_entries(values: Vec) -> Vec:
+def mix_rows(right: Vec, left: Array, at: int) -> Vec:
+    """The transpose of the 8×8 matrix that starts at `at`, times `right`."""
+    sums = _rows(right) * _down(load(left, at, 8))
+    for n in range(1, 8):
+        right = _next_row(right)
+        sums += _rows(right) * _down(load(left, at + 8 * n, 8))
+    return sums
+
+
+@part
+def _to_entries(values: Vec) -> Vec:
     half = where(values < 0, splat(np.float32(-0.5), 64), 0.5)
     return convert(convert(minimum(maximum(values + half, -LIMIT), LIMIT), np.int32), np.int16)

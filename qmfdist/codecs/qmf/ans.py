@@ -20,7 +20,7 @@ from qmfdist.codecs.qmf.layout import (
     Array,
     Record,
 )
-from qmfdist.codecs.simd import bit_length, load, lowest_bit, rarely, wide, word
+from qmfdist.codecs.simd import bit_length, bytes_of, load, lowest_bit, rarely, store, wide, word
 
 MAX_TOKEN_BYTES = 6
 PADDING = 10 * 64 * MAX_TOKEN_BYTES + 16
@@ -37,9 +37,8 @@ Bits = tuple[int, int]
 WRITER = np.dtype(
     [
         ("escapes", "i4", (TABLES,)),
-        ("frequencies", "i2", (TABLES, SYMBOLS)),
-        ("starts", "i2", (TABLES, SYMBOLS)),
-        ("states", "i2", (TABLES, STATES)),
+        ("symbols", "i2", (TABLES, SYMBOLS, 2)),  # see `writer_tables`
+        ("states", "u1", (TABLES, STATES)),
     ]
 )
 
@@ -86,10 +85,14 @@ def phase_codes() -> Array:
 
 
 def writer_tables(frequencies: Array) -> Array:
+    """A symbol has two terms. The first, added to a state, tells how many of its bits to write. The second,
+    added to what is left of the state, is the place of the next."""
     tables = np.zeros(1, WRITER)
     tables["escapes"] = _escapes(frequencies)
-    tables["frequencies"] = frequencies
-    tables["starts"] = np.cumsum(frequencies, axis=1) - frequencies
+    counts = frequencies.astype(np.int64)
+    widest = STATE_BITS + 1 - np.frexp(counts)[1]
+    starts = np.cumsum(counts, axis=1) - counts
+    tables["symbols"] = np.dstack([(widest << STATE_BITS + 1) - (counts << widest), starts - counts])
     np.put_along_axis(tables["states"][0], _deal(frequencies)[2], np.arange(STATES), 1)
     return tables
 
@@ -180,6 +183,11 @@ def token(table: int, number: int, signed: int, negative: int) -> int:
     return table << 18 | signed << 17 | (signed & negative) << 16 | number
 
 
+def room_for(tokens: int) -> int:
+    """The bytes that `write_tile` needs: the tokens, the four states, and one word that it writes ahead."""
+    return MAX_TOKEN_BYTES * tokens + 16
+
+
 @lean_kernel
 def write_tile(writer: Array, tokens: Array, out: Array) -> int:
     """Code the tokens into the end of `out`, last first as ANS requires. Gives the first byte's index."""
@@ -191,33 +199,29 @@ def write_tile(writer: Array, tokens: Array, out: Array) -> int:
         table, number, signed = np.uint64(item >> 18), item & 0xFFFF, item >> 17 & 1
         pending, count = pending << signed | item >> 16 & 1, count + signed
         escape = tables.escapes[table]
-        if number >= escape:
+        if rarely(number >= escape):
             order = _escape_order(escape)
             rest = number - escape + (1 << order)
             width = bit_length(rest) - 1
             prefix = width - order + 1
-            at, count = _flush(out, at, pending, count, 8)
+            at, count = _flush(out, at, pending, count)
             pending = (pending << width | rest - (1 << width)) << prefix | 1 << (prefix - 1)
             count += width + prefix
             number = escape
-        frequency = int(tables.frequencies[table, np.uint64(number)])
-        width = STATE_BITS + 1 - bit_length(frequency)
-        width -= state < frequency << width
+        width = state + tables.symbols[table, np.uint64(number), 0] >> STATE_BITS + 1
         pending, count = pending << width | state & ((1 << width) - 1), count + width
-        pair = tables.starts[table, np.uint64(number)] + (state >> width) - frequency
+        pair = (state >> width) + tables.symbols[table, np.uint64(number), 1]
         state = STATES + tables.states[table, np.uint64(pair)]
-        at, count = _flush(out, at, pending, count, 32)
+        at, count = _flush(out, at, pending, count)
     for each in (fourth, third, second, state):
         pending, count = pending << STATE_BITS | each - STATES, count + STATE_BITS
-        at, count = _flush(out, at, pending, count, 8)
+        at, count = _flush(out, at, pending, count)
     pending, count = pending << 1 | 1, count + 1
-    return _flush(out, at, pending << (-count & 7), count + (-count & 7), 8)[0]
+    return _flush(out, at, pending << (-count & 7), count + (-count & 7))[0]
 
 
 @part
-def _flush(out: Array, at: int, pending: int, count: int, unit: int) -> tuple[int, int]:
-    while count >= unit:
-        for _ in range(unit // 8):
-            at, count = at - 1, count - 8
-            out[np.uint64(at)] = pending >> count & 255
-    return at, count
+def _flush(out: Array, at: int, pending: int, count: int) -> tuple[int, int]:
+    """Keep the whole bytes of the pending bits. Writing all eight spares an unpredictable branch."""
+    store(out, at - 8, bytes_of(pending << 1 << 63 - count))
+    return at - (count >> 3), count & 7

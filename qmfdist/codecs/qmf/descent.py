@@ -11,9 +11,18 @@ import numpy as np
 from qmfdist.codecs.jit import lean_kernel, part, routine
 from qmfdist.codecs.qmf import ans, context, tokens, trellis
 from qmfdist.codecs.qmf import steps as grading
-from qmfdist.codecs.qmf.analysis import LIMIT, product, real, to_entries
+from qmfdist.codecs.qmf.analysis import LIMIT, mix_rows, product, real
 from qmfdist.codecs.qmf.context import Row
-from qmfdist.codecs.qmf.layout import BUCKETS, SCAN, TABLES, TILE_SIDE, VALUES, Array, Record
+from qmfdist.codecs.qmf.layout import (
+    EXPECTATIONS,
+    RANK_FAMILIES,
+    SCAN,
+    TABLES,
+    TILE_SIDE,
+    VALUES,
+    Array,
+    Record,
+)
 from qmfdist.codecs.simd import (
     bit_length,
     bits,
@@ -31,7 +40,13 @@ from qmfdist.codecs.simd import (
 )
 
 NUMBERS = 128
-COSTS = np.dtype([*trellis.FIELDS, ("lengths", "f4", (TABLES, NUMBERS))])
+COSTS = np.dtype(
+    [
+        *trellis.FIELDS,
+        ("lengths", "f4", (TABLES, NUMBERS)),
+        ("contexts", "u1", (RANK_FAMILIES * EXPECTATIONS,)),  # the trellis's, for each of a level's
+    ]
+)
 PLANE = np.dtype(
     [
         ("gram", "f4", (3, 64)),
@@ -44,8 +59,8 @@ WORK = np.dtype(
     [
         *trellis.WORK,
         ("mixed", "f4", (64 * (TILE_SIDE + 2),)),  # the vertical half of the gradient, from the patch before
-        ("levels", "f4", (64,)),
-        ("guesses", "i2", (64,)),
+        ("signs", "i2", (64,)),
+        ("coded", "i2", (64,)),
         ("limits", "f4", (3,)),
     ]
 )
@@ -54,7 +69,6 @@ FIRST_LIMITS, LATER_LIMITS = (1.0, 0.8, 1.1), (0.8, 0.5, 0.5)
 """In levels: the least target worth a search; the least old entry taken to stay, and to end its patch."""
 
 _to_scan, _from_scan = shuffle(SCAN), shuffle(np.argsort(SCAN))
-_transpose = shuffle(n % 8 * 8 + n // 8 for n in range(64))
 
 
 class Image(NamedTuple):
@@ -126,9 +140,9 @@ def _mix_down(
             end = number if fresh and column >= left else min(number + 2, rows)  # the rest has no error yet
             for other in range(max(number - 1, 0), end):
                 at = (other * columns + column) * 64
-                error = real(_transpose(load(exact, at, 64))) - real(_transpose(load(rounded, at, 64)))
-                sums += product(error, gram, 64 * (other - number + 1))
-        store(work.mixed, 64 * (column - left + 1), _transpose(sums))
+                error = real(load(exact, at, 64)) - real(load(rounded, at, 64))
+                sums += mix_rows(error, gram, 64 * (other - number + 1))
+        store(work.mixed, 64 * (column - left + 1), sums)
 
 
 @routine
@@ -141,10 +155,10 @@ def _guess_contexts(model: Record, setting: Record, work: Record, tile: Record, 
         old = real(_to_scan(load(u, 64 * x, 64)))
         old = maximum(old, old * -1) * per_level * (np.float32(1) / tile.multipliers[np.uint64(x)])
         kept = where(old > work.limits[1], minimum(old + 0.5, context.SIZE_CAP), 0)
-        store(work.guesses, 0, convert(convert(kept, np.int32), np.int16) * 2)
+        store(work.coded, 0, convert(convert(kept, np.int32), np.int16) * 2)
         tile.ranks[np.uint64(x)] = rank = max(bit_length(bits(old > work.limits[2])) - 1, 0)
         for k in range(1, rank + 1):
-            tile.coded[np.uint64(k * TILE_SIDE + x)] = work.guesses[np.uint64(k)]
+            tile.coded[np.uint64(k * TILE_SIDE + x)] = work.coded[np.uint64(k)]
         top = max(top, rank)
     tokens.expect_all(model, tile, row, top, 63)
 
@@ -175,21 +189,22 @@ def _choose_levels(
         if reach:
             store(work.targets, 0, targets)
             store(work.weights, 0, load(setting.weights, 0, 64) * worth[np.uint64(x >> 1 - row.halved)])
+            store(work.signs, 0, where(target < 0, splat(np.int16(-1), 64), 0))
             for k in range(1, reach + 1):
-                bucket = (tokens.table_at(model, tile, k, x) >> 1) % BUCKETS
-                work.contexts[np.uint64(k)] = BUCKETS * (row.plane > 0) + bucket
+                work.contexts[np.uint64(k)] = costs.contexts[
+                    np.uint16(tile.contexts[np.uint64(k * TILE_SIDE + x)])
+                ]
             rank = trellis.search(costs, work, reach, costs.lengths[tokens.rank_table(model, tile, x)])
-            store(work.levels, 0, splat(np.float32(0), 64))
-            signs = bits(target < 0)
+            levels, signs = load(work.chosen, 0, 64), load(work.signs, 0, 64)
+            entries = convert(convert(minimum(levels * sizes * multiplier + 0.5, LIMIT), np.int32), np.int16)
+            new = _from_scan((entries ^ signs) - signs)
+            store(work.coded, 0, convert(convert(levels, np.int32), np.int16) * 2 - signs)
             for k in range(1, rank + 1):
-                work.levels[np.uint64(k)] = level = wide(work.chosen[np.uint64(k)])
-                tile.coded[np.uint64(k * TILE_SIDE + x)] = 2 * level + (signs >> k & 1)
-            values = load(work.levels, 0, 64) * sizes * multiplier
-            new = _from_scan(to_entries(where(target < 0, values * -1, values)))
+                tile.coded[np.uint64(k * TILE_SIDE + x)] = work.coded[np.uint64(k)]
         tile.ranks[np.uint64(x)], top = rank, max(top, rank)
         new = with_lane(new, 0, u[np.uint64(x), 0])
         store(u, 64 * x, new)
-        change = _transpose(product(_transpose(old - real(new)), setting.gram, 64))
+        change = mix_rows(old - real(new), setting.gram, 64)
         store(mixed, 64 * x + 64, load(mixed, 64 * x + 64, 64) + change)
     return top
 

@@ -11,7 +11,18 @@ from qmfdist.codecs.qmf import allocation, ans, colour, descent, trellis
 from qmfdist.codecs.qmf.allocation import GOALS, Goal
 from qmfdist.codecs.qmf.analysis import Basis, analyse, basis_of, coarsen
 from qmfdist.codecs.qmf.header import FULL, GREY, HALVED, MAX_SIDE, Header, step_at
-from qmfdist.codecs.qmf.layout import LENGTH_BYTES, PLAIN_GRADE, SCAN, TILE, TILE_SIDE, Array, blank
+from qmfdist.codecs.qmf.layout import (
+    EXPECTATIONS,
+    LENGTH_BYTES,
+    PLAIN_GRADE,
+    RANK_FAMILIES,
+    SCAN,
+    STATES,
+    TILE,
+    TILE_SIDE,
+    Array,
+    blank,
+)
 from qmfdist.codecs.qmf.model import Model
 from qmfdist.codecs.qmf.steps import column_steps
 from qmfdist.errors import UsageError
@@ -32,6 +43,8 @@ def _tables(model: Model) -> _Tables:
     costs = blank(descent.COSTS)
     costs["lengths"] = lengths = coarsen(ans.code_lengths(model["frequencies"], descent.NUMBERS))
     costs["levels"], costs["rates"] = trellis.option_tables(lengths)
+    tables = model.derived["tables"][0, : RANK_FAMILIES * EXPECTATIONS] // STATES
+    costs["contexts"] = trellis.contexts_of(tables)
     wave = model["wave"]
     return _Tables(
         costs, ans.writer_tables(model["frequencies"]), basis_of(wave, False), basis_of(wave, True)
@@ -42,18 +55,26 @@ def _basis(model: Model, plane: int, chroma: int) -> Basis:
     return _tables(model).halved if plane and chroma == HALVED else _tables(model).whole
 
 
-@lru_cache(maxsize=16)
-def _planes(model: Model, goal: Goal, chroma: int, step: int, tilt: int, chroma_step: int) -> Array:
-    planes, steps, blurred = blank(descent.PLANE, 3), np.empty((3, 64), np.int32), np.empty((3, 64), np.int32)
-    column_steps(model["steps"], chroma, step, tilt, chroma_step, steps)
+def _planes(model: Model, goal: Goal, head: Header) -> Array:
+    planes, (steps, blurred) = _unstepped(model, head.chroma).copy(), np.empty((2, 3, 64), np.int32)
+    column_steps(model["steps"], head.chroma, head.step, head.tilt, head.chroma_step, steps)
     # An error weighs as it would if the steps had only the rest of the tilt.
-    column_steps(model["steps"], chroma, step, round(tilt * (1 - goal.blur)), chroma_step, blurred)
+    rest = round(head.tilt * (1 - goal.blur))
+    column_steps(model["steps"], head.chroma, head.step, rest, head.chroma_step, blurred)
+    weights = planes["weights"] * np.square(blurred / head.step) / goal.price
+    weights[:, 0] *= _FIRST_COLUMN_WEIGHT
+    planes["weights"], planes["steps"] = weights, steps
+    return planes
+
+
+@lru_cache(maxsize=16)
+def _unstepped(model: Model, chroma: int) -> Array:
+    """The planes but for their steps. `weights` holds the squared norm of each atom."""
+    planes = blank(descent.PLANE, 3)
     for plane in range(3):
         gram = _basis(model, plane, chroma).gram
         norms = np.outer(np.diag(gram[1]), np.diag(gram[1])).ravel()
-        weights = norms[SCAN] * np.square(blurred[plane] / step) / goal.price
-        weights[0] *= _FIRST_COLUMN_WEIGHT
-        planes[plane] = gram.reshape(3, 64), 1 / norms, weights, steps[plane]
+        planes[plane] = gram.reshape(3, 64), 1 / norms, norms[SCAN], 0
     return planes
 
 
@@ -82,8 +103,9 @@ class Factors:
             turn, detail = colour.survey(pixels)
             fine = quality >= _FULL_CHROMA_QUALITY or detail > goal.full_chroma * step * step / 65536
             chroma = chroma or (FULL if fine else HALVED)
+        axes = colour.matrix(turn)
         self.exact = tuple(
-            analyse(pixels, colour.matrix(turn)[:, plane], _basis(model, plane, chroma))
+            analyse(pixels, axes[:, plane], _basis(model, plane, chroma))
             if chroma != GREY or not plane
             else np.empty((0, 0, 64), np.int16)
             for plane in range(3)
@@ -119,9 +141,8 @@ class Factors:
     def sweep(self, relaxation: float = 1, rows_at_once: int = TILE_SIDE) -> Iterator[Array]:
         """Run one sweep, and give each tile's tokens, or those of fewer rows. They last until the next."""
         head, (rows, columns, _) = self.header, self.exact[0].shape
-        planes = _planes(self.model, self.goal, head.chroma, head.step, head.tilt, head.chroma_step)
+        planes = _planes(self.model, self.goal, head)
         if relaxation != 1:
-            planes = planes.copy()
             planes["gains"] *= relaxation
         image = descent.Image(
             head.chroma, head.graded, planes, self.exact, self.rounded, self.grades, self.worth
@@ -153,7 +174,7 @@ class Factors:
     def encode(self, sweeps: int) -> bytes:
         tiles = []
         for tokens in self.descend(sweeps):
-            out = np.empty(ans.MAX_TOKEN_BYTES * len(tokens) + 8, np.uint8)
+            out = np.empty(ans.room_for(len(tokens)), np.uint8)
             tiles.append(out[ans.write_tile(_tables(self.model).writer, tokens, out) :].tobytes())
         lengths = [len(tile).to_bytes(LENGTH_BYTES, "little") for tile in tiles[:-1]]
         return b"".join([self.header.pack(), *lengths, *tiles])

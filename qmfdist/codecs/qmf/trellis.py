@@ -8,7 +8,21 @@ import numpy as np
 
 from qmfdist.codecs.jit import part
 from qmfdist.codecs.qmf.layout import BUCKETS, NEXT_PHASE, Array, Record
-from qmfdist.codecs.simd import bit_length, bits, lane, load, minimum, shuffle, splat, store, where
+from qmfdist.codecs.simd import (
+    Vec,
+    bit_length,
+    bits,
+    convert,
+    lane,
+    load,
+    maximum,
+    merge,
+    minimum,
+    shuffle,
+    splat,
+    store,
+    where,
+)
 
 CLASSES = 64
 """Targets are classed by half levels. Those past the last class are shifted into the last eight."""
@@ -19,9 +33,16 @@ _ARRIVALS = np.array(
 )
 _SOURCES = np.ascontiguousarray(_ARRIVALS[..., 0])
 _OPTIONS = 2 * (_SOURCES & 1) + _ARRIVALS[..., 1]
-_from_first, _from_second = shuffle(_SOURCES[:, 0]), shuffle(_SOURCES[:, 1])
-_by_first, _by_second = shuffle(_OPTIONS[:, 0]), shuffle(_OPTIONS[:, 1])
-_end_even, _end_odd = shuffle([4, 6] * 4), shuffle([5, 7] * 4)
+
+# The eight paths lie in two vectors of four, since shuffles across a wider one are slow. Each phase is
+# reached first from the low half, and second from the high half.
+_LOW, _HIGH = slice(4), slice(4, 8)
+_low_from_low, _high_from_low = (shuffle(_SOURCES[half, 0]) for half in (_LOW, _HIGH))
+_low_from_high, _high_from_high = (shuffle(_SOURCES[half, 1] - 4) for half in (_LOW, _HIGH))
+_low_by_first, _high_by_first = (shuffle(_OPTIONS[half, 0]) for half in (_LOW, _HIGH))
+_low_by_second, _high_by_second = (shuffle(_OPTIONS[half, 1]) for half in (_LOW, _HIGH))
+_end_even, _end_odd = shuffle([0, 2] * 2), shuffle([1, 3] * 2)
+_joined = merge(range(8))
 _swap_1, _swap_2, _swap_4 = (shuffle(n ^ distance for n in range(8)) for distance in (1, 2, 4))
 _START = np.array([0] + [1e30] * 7, np.float32)
 
@@ -29,10 +50,13 @@ FIELDS = [("levels", "f4", (CLASSES, 8)), ("rates", "f4", (2 * BUCKETS, CLASSES,
 WORK = [
     ("targets", "f4", (64,)),  # magnitudes, in levels
     ("weights", "f4", (64,)),
-    ("options", "f4", (64, 8)),
     ("contexts", "i4", (64,)),
+    ("classes", "i4", (64,)),
+    ("shifts", "f4", (64,)),  # the levels to add to those of the class
+    ("candidates", "f4", (64, 8)),  # each option's level
+    ("options", "f4", (64, 8)),  # and its cost
     ("choices", "i4", (64,)),
-    ("chosen", "i4", (64,)),
+    ("chosen", "f4", (64,)),
 ]
 
 
@@ -50,36 +74,60 @@ def option_tables(lengths: Array) -> tuple[Array, Array]:
     return chosen, lengths[tables, indices - last.T] + (indices > 0)
 
 
+def contexts_of(tables: Array) -> Array:
+    """The search tells tables of levels apart by their bucket, and by whether they are chroma's."""
+    family, bucket = np.divmod(tables // 2, BUCKETS)
+    return np.asarray(BUCKETS * (family // 2) + bucket)
+
+
 @part
-def _classify(target: float) -> tuple[int, int]:
-    """A target's class, and the levels to add to that class's."""
-    halves = int(2 * target)
-    shift = max(halves - (CLASSES - 8), 0) & ~7
-    return halves - shift, shift >> 1
+def _classify(targets: Vec, work: Record) -> None:
+    halves = convert(targets + targets, np.int32)
+    excess = maximum(halves - (CLASSES - 8), 0) & ~7
+    store(work.classes, 0, halves - excess)
+    store(work.shifts, 0, convert(excess >> 1, np.float32))
+
+
+@part
+def _price_options(costs: Record, work: Record, reach: int) -> None:
+    _classify(load(work.targets, 0, 64), work)
+    for k in range(1, reach + 1):
+        column = np.uint64(k)
+        kind, target = work.classes[column], work.targets[column]
+        levels = load(costs.levels, 8 * kind, 8) + work.shifts[column]
+        errors = levels * (levels - (target + target)) * work.weights[column]
+        store(work.candidates, 8 * k, levels)
+        store(
+            work.options, 8 * k, errors + load(costs.rates, 8 * (work.contexts[column] * CLASSES + kind), 8)
+        )
 
 
 @part
 def search(costs: Record, work: Record, reach: int, rank_bits: Array) -> int:
-    """Fill `work.chosen` with levels up to the best rank within `reach`, and give that rank.
+    """Fill `work.chosen` with levels up to the best rank within `reach`, then zeros, and give that rank.
 
     Costs are in bits, counted from a patch of zeros; `work.weights` turn squared levels into bits.
     """
-    paths = load(_START, 0, 8)
+    _price_options(costs, work, reach)
+    low, high = load(_START, 0, 4), load(_START, 4, 4)
     best, best_rank = splat(rank_bits[0], 8), splat(np.int32(0), 8)
+    here = best_rank
     for k in range(1, reach + 1):
-        column = np.uint64(k)
-        target = work.targets[column]
-        kind, shift = _classify(target)
-        levels = load(costs.levels, 8 * kind, 8) + shift
-        options = levels * (levels - (target + target)) * work.weights[column]
-        options += load(costs.rates, 8 * (work.contexts[column] * CLASSES + kind), 8)
-        store(work.options, 8 * k, options)
-        ending = paths + (minimum(_end_even(options), _end_odd(options)) + rank_bits[column])
-        best_rank = where(ending < best, splat(np.int32(k), 8), best_rank)
+        going, last = load(work.options, 8 * k, 4), load(work.options, 8 * k + 4, 4)
+        end = minimum(_end_even(last), _end_odd(last)) + rank_bits[np.uint64(k)]
+        ending, here = _joined(low + end, high + end), here + 1
+        best_rank = where(ending < best, here, best_rank)
         best = minimum(ending, best)
-        first, second = _from_first(paths) + _by_first(options), _from_second(paths) + _by_second(options)
-        work.choices[column] = bits(second < first)
-        paths = minimum(second, first)
+        low_first, low_second = (
+            _low_from_low(low) + _low_by_first(going),
+            _low_from_high(high) + _low_by_second(going),
+        )
+        high_first, high_second = (
+            _high_from_low(low) + _high_by_first(going),
+            _high_from_high(high) + _high_by_second(going),
+        )
+        work.choices[np.uint64(k)] = bits(low_second < low_first) + 16 * bits(high_second < high_first)
+        low, high = minimum(low_second, low_first), minimum(high_second, high_first)
 
     least = minimum(best, _swap_1(best))
     least = minimum(least, _swap_2(least))
@@ -87,9 +135,9 @@ def search(costs: Record, work: Record, reach: int, rank_bits: Array) -> int:
     rank = int(lane(best_rank, phase))
     option = 4 + 2 * (phase & 1)
     option += work.options[rank, option + 1] < work.options[rank, option]
+    store(work.chosen, 0, splat(np.float32(0), 64))
     for k in range(rank, 0, -1):
-        kind, shift = _classify(work.targets[np.uint64(k)])
-        work.chosen[np.uint64(k)] = int(costs.levels[np.uint64(kind), np.uint64(option)]) + shift
+        work.chosen[np.uint64(k)] = work.candidates[np.uint64(k), np.uint64(option)]
         arrival = np.uint64(phase), np.uint64(work.choices[np.uint64(k - 1)] >> phase & 1)
         option, phase = _OPTIONS[arrival], _SOURCES[arrival]
     return rank

@@ -8,7 +8,9 @@ import numpy as np
 
 from qmfdist.cluster.client import Cluster
 from qmfdist.codecs.base import Pixels
+from qmfdist.codecs.error import psnr
 from qmfdist.codecs.rate import Rate, nearest_step
+from qmfdist.codecs.ssim import ssim
 from qmfdist.comparison.compare.curves import Floats, mean_and_error
 from qmfdist.comparison.compare.entrant import Entrant
 from qmfdist.comparison.compare.walk import Points
@@ -19,7 +21,6 @@ from qmfdist.jobs.images import Images
 from qmfdist.jobs.selection import Selection
 from qmfdist.models.classifier import ClassifierSpec, ModelInfo, Predictions, load_classifier
 from qmfdist.retention.labels import at_chance, chance_note, match_labels
-from qmfdist.retention.metrics import psnr, ssim
 from qmfdist.sources import BadImage, Geometry, Item, Source
 
 ORIGINAL = "original"

@@ -9,8 +9,8 @@ import numpy as np
 from qmfdist.codecs import rate
 from qmfdist.codecs.api import bits_per_pixel
 from qmfdist.codecs.base import Codec, Pixels
+from qmfdist.codecs.error import psnr
 from qmfdist.comparison.compare.entrant import Entrant
-from qmfdist.retention.metrics import psnr
 from qmfdist.sources import BadImage, Geometry, Item, Source
 
 SIDE = 160

@@ -50,7 +50,9 @@ def by_size(measure: str, size: _Size, labels: list[str], images: int) -> Findin
         if found["percent"] is None:
             apart.append(other)
             continue
-        low, high = _interval(found["percent"], found["error"], found.get("images", images))
+        counted = found.get("images", images)
+        low, high = _interval(found["percent"], found["error"], counted)
+        other += f" (on the {counted:,} of {images:,} images where their curves overlap)" * (counted < images)
         if high < 0:
             smaller.append(f"{math.floor(-high)} to {math.ceil(-low)}% smaller than {other}")
         elif low > 0:

@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeAlias
 from qmfdist.codecs import rate
 from qmfdist.codecs.api import bits_per_pixel
 from qmfdist.codecs.base import Codec, Pixels
+from qmfdist.codecs.error import psnr
+from qmfdist.codecs.ssim import ssim
 from qmfdist.comparison.compare.entrant import Entrant
 from qmfdist.errors import QmfdistError
-from qmfdist.retention.metrics import psnr, ssim
 from qmfdist.sources import BadImage, Geometry, Item, Source
 
 _OVERSHOOT = 0.08  # in log(bpp): aim past each end, so that one encode mostly settles it

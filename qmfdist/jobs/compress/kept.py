@@ -23,7 +23,7 @@ from qmfdist.store.shard import Skip
 
 _VERSION = 1
 """Raise it when these files, or the meaning of an `Item`, change."""
-_HEAD = "head"
+_HEAD, _UNPROVED = "head", "unproved"
 _PACK_BYTES = 4 << 20
 _AT_ONCE = 4
 _SEAL = 32
@@ -95,11 +95,28 @@ def keep(files: Files, job: str, source: Any, batches: Iterable[Batch]) -> Itera
             yield from map(_batch, marshal.load(copy))
 
 
+def first_unproved(files: Files, job: str) -> int | None:
+    """The first shard that was built from the kept listing, unless a new one has since proved equal."""
+    first: int | None = _read(files, _UNPROVED, job)
+    return first
+
+
+def mark_unproved(files: Files, job: str, shard: int) -> None:
+    earlier = first_unproved(files, job)
+    if earlier is None or shard < earlier:
+        _write(files, _UNPROVED, job, shard)
+
+
+def mark_proved(files: Files, job: str) -> None:
+    if first_unproved(files, job) is not None:
+        _write(files, _UNPROVED, job, None)  # a key may not be allowed to delete
+
+
 def discard(files: Files) -> None:
     """Also what earlier jobs kept. A key that may not delete leaves them, and they do no harm."""
     folder = Files((files.root / layout.LISTING).url, files.root.options)
     try:
-        folder.remove([name for name, _ in folder.sizes() if name == _HEAD or name.isdecimal()])
+        folder.remove([name for name, _ in folder.sizes() if name in (_HEAD, _UNPROVED) or name.isdecimal()])
     except StorageError as error:
         if isinstance(error, PassingError):
             raise

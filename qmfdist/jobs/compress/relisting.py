@@ -1,7 +1,7 @@
 """A resumed job lists its source again, and meanwhile builds shards from the listing that the store kept.
 
-Those shards hold nothing of a changed source: each file is checked against the kept listing as it is read,
-and the store is finished only if the new listing proves equal.
+Those shards may hold labels or files that the source no longer has, so they are marked as unproved. The
+store is finished only if the new listing proves equal, and an append builds them again if it does not.
 """
 
 import threading
@@ -13,7 +13,7 @@ from itertools import takewhile
 
 from qmfdist.errors import QmfdistError
 from qmfdist.jobs.compress.job import Job
-from qmfdist.jobs.compress.kept import KeptListing
+from qmfdist.jobs.compress.kept import KeptListing, mark_unproved
 from qmfdist.jobs.compress.shards import Batch, check_errors
 from qmfdist.sources import Listing
 from qmfdist.store import layout
@@ -67,6 +67,7 @@ def _build(job: Job, record: Record, kept: KeptListing, listing: "Future[Listing
     finished = bisect_left(shards, True, key=lambda n: job.files.size(layout.shard_key(n)) is None)
     if finished == len(shards):
         return
+    mark_unproved(job.files, record.parts[-1].job, shards[finished])
     task = job.task(record, job.encoder(record.rate, read_model(job.files, record)), resuming=True)
     done = reused = kept.images_before[finished]
     total, skipped = kept.images_before[-1], 0

@@ -18,6 +18,7 @@ from qmfdist.jobs.compress.estimate import estimate
 from qmfdist.jobs.compress.fill import fill, note_unattached, refresh_attachments, summarise
 from qmfdist.jobs.compress.inheriting import as_before, is_open_to_a_range, takes_range
 from qmfdist.jobs.compress.job import Job
+from qmfdist.jobs.compress.kept import first_unproved, mark_proved
 from qmfdist.jobs.compress.options import Options, differences
 from qmfdist.jobs.compress.relisting import relist
 from qmfdist.jobs.compress.summary import Summary
@@ -113,7 +114,7 @@ def _run(job: Job, old: Record | None, occupied: bool) -> Summary:
     if old is None or (changed and options.overwrite):
         return _start(job, listing, occupied)
     if options.append and (changed or old.totals):
-        return _append(job, old, listing, built)
+        return _append(job, old, listing)
     if changed:
         raise _source_changed(job, old, listing)
     if options.dry_run:
@@ -152,6 +153,7 @@ def _start(job: Job, listing: Listing, occupied: bool, proving: bool = False) ->
 
 def _resume(job: Job, record: Record, listing: Listing, built: set[int]) -> Summary:
     last = record.parts[-1]
+    mark_proved(job.files, last.job)
     try:
         encoder = job.encoder(record.rate, read_model(job.files, record))
     except DamagedError:
@@ -164,9 +166,8 @@ def _resume(job: Job, record: Record, listing: Listing, built: set[int]) -> Summ
     return fill(job, record, encoder, listing, changes, resuming=True, built=built)
 
 
-def _append(job: Job, old: Record, listing: Listing, outdated: set[int]) -> Summary:
-    """The `outdated` shards were built just now, from a listing that has since proved old."""
-    kept = old.totals.shards if old.totals else min([_finished_shards(job, old), *outdated])
+def _append(job: Job, old: Record, listing: Listing) -> Summary:
+    kept = old.totals.shards if old.totals else _finished_shards(job, old)
     encoder = job.encoder(old.rate, read_model(job.files, old))
     changes = Changes(job.tables(old, kept), listing)
     stored_versions(job, old)  # a damaged pack must stop the job while the store can still be repaired
@@ -190,9 +191,12 @@ def _append(job: Job, old: Record, listing: Listing, outdated: set[int]) -> Summ
 
 
 def _finished_shards(job: Job, record: Record) -> int:
-    """How many shards of an unfinished store are there before the first gap."""
+    """How many shards of an unfinished store are there before the first that is missing or unproved."""
     last = record.parts[-1]
+    unproved = first_unproved(job.files, last.job)
     for number in count(last.first_shard):
+        if number == unproved:
+            break
         try:
             writer.read_table(job.files, number, last.job)
         except DamagedError:

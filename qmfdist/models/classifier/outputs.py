@@ -20,6 +20,7 @@ class Outputs(nn.Module):
         super().__init__()
         self.model, self.training = model, False
         self.classifies, self.embedding = False, ""
+        self.gives_probabilities = False
         self._class_token = any(name.endswith(_CLASS_TOKENS) for name, _ in model.named_parameters())
         self._last = _Last()
         for layer in model.modules():
@@ -43,6 +44,7 @@ class Outputs(nn.Module):
                 raise TypeError(f"it must return a tensor of scores, not {type(output).__name__}")
             if scores.ndim != 2 or len(scores) != len(batch) or scores.shape[1] < 2:
                 raise ValueError(f"it must return N × classes scores, not the shape {tuple(scores.shape)}")
+            self.gives_probabilities = _are_probabilities(scores)
         self.embedding = _HEAD if head else self._pooled(output)[0]
         if len(self(batch)[-1]) != len(batch):
             raise ValueError("it must return one row for each image")
@@ -88,6 +90,11 @@ class _Last(threading.local):
         if not isinstance(layer, Scores):
             self.given = inputs[0] if inputs else None
         self.gave = output
+
+
+def _are_probabilities(scores: Tensor) -> bool:
+    tolerance = 1e-5 if scores.dtype == torch.float32 else 2e-2
+    return bool((scores >= 0).all() and ((scores.float().sum(1) - 1).abs() < tolerance).all())
 
 
 def _rank_alike(scores: Tensor, linear: Tensor) -> bool:

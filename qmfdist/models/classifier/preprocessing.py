@@ -10,8 +10,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-MEAN = torch.tensor([0.485, 0.456, 0.406]).view(3, 1, 1)
-DEVIATION = torch.tensor([0.229, 0.224, 0.225]).view(3, 1, 1)
+from qmfdist.sources.imagenet import CHANNEL_STATISTICS
+
+MEAN, DEVIATION = (torch.tensor(values).view(3, 1, 1) for values in CHANNEL_STATISTICS)
 
 _MAX_ASPECT = 32
 

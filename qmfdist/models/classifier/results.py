@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 
 def batch_size(device: str) -> int:
@@ -34,6 +34,10 @@ class ModelInfo:
     """Why it runs in torch, where ONNX Runtime was tried."""
     witness: tuple[float, ...] = field(default=(), compare=False, repr=False)
     """Sums of its outputs for a fixed image. They change with its code, which the fingerprint cannot see."""
+
+    def has_witness(self, witness: ArrayLike) -> bool:
+        """Two models can have the same weights and other code."""
+        return bool(np.allclose(witness, self.witness, rtol=1e-4, atol=1e-3))
 
     @property
     def notes(self) -> list[str]:

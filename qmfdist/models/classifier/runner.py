@@ -148,6 +148,8 @@ class Classifier:
         if not all(output.isfinite().all() for output in outputs):
             raise ValueError(f"it returned values that are not finite, in {self.spec.precision}")
         *logits, embeddings = (output[: len(inputs)].float().cpu() for output in outputs)
+        if self._outputs.gives_probabilities:
+            logits = [logits[0].clamp_min(torch.finfo(torch.float32).tiny).log()]
         scores = logits[0].log_softmax(1) if logits else torch.empty(len(inputs), 0)
         return Predictions(scores.numpy(), embeddings.numpy())
 

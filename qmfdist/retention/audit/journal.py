@@ -16,12 +16,13 @@ from numpy.typing import NDArray
 
 from qmfdist.codecs.base import Pixels
 from qmfdist.errors import QmfdistError
+from qmfdist.models.classifier import ModelInfo
 from qmfdist.reports.page import image_uri
 from qmfdist.retention.audit.task import Interest, Row, Scored
 from qmfdist.retention.cache import cache_folder
 from qmfdist.sources.names import from_bytes, to_bytes
 
-FORMAT = 2
+FORMAT = 3
 PICTURES = 12
 """How many pairs of pictures are kept for the report."""
 
@@ -33,6 +34,7 @@ _SCHEMA = f"""
     CREATE TABLE IF NOT EXISTS rows (position INTEGER PRIMARY KEY, {", ".join(Row._fields[1:])});
     CREATE TABLE IF NOT EXISTS pictures (position INTEGER PRIMARY KEY, kind, kl, original, decoded);
     CREATE TABLE IF NOT EXISTS embeddings (position INTEGER PRIMARY KEY, label, digest, original, decoded);
+    CREATE TABLE IF NOT EXISTS witness (sums);
     COMMIT;
 """
 _BY_INTEREST = "ORDER BY kind DESC, kl DESC, position"
@@ -74,6 +76,15 @@ class Journal:
                     self.query("INSERT OR IGNORE INTO pictures VALUES (?, ?, ?, ?, ?)", *shown)
                     best = f"SELECT position FROM pictures {_BY_INTEREST} LIMIT {PICTURES}"
                     self.query(f"DELETE FROM pictures WHERE position NOT IN ({best})")
+
+    def belong_to(self, model: ModelInfo) -> None:
+        """Forget what a model with the same weights and other code has left."""
+        earlier = self.query("SELECT sums FROM witness")
+        if not (earlier and model.has_witness(np.frombuffer(earlier[0][0]))):
+            with self._database:
+                for table in ("rows", "pictures", "embeddings", "witness"):
+                    self.query(f"DELETE FROM {table}")
+                self.query("INSERT INTO witness VALUES (?)", np.array(model.witness, float).tobytes())
 
     def forget_unpaired(self) -> None:
         """Have the samples that had no original scored again: the user may have put it back."""

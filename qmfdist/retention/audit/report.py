@@ -50,6 +50,7 @@ def write_report(
         split=dataset.split,
         splits=describe_splits(result.splits, result.images),
         totals=dataset.totals,
+        source_pixels=dataset.record.source_pixels,
         geometry=", ".join(
             f"{key.replace('_', ' ')} {size}".removesuffix(" True") for key, size in geometry.items() if size
         ),

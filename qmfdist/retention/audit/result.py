@@ -158,7 +158,7 @@ class AuditResult:
             return Cost(probe.top1_trained_drop, probe.top1_trained_drop_interval, TRAINED, probe.test_images)
         if self.top1_drop is not None and self.top1_drop_interval:
             return Cost(self.top1_drop, self.top1_drop_interval, TOP1, self.labelled)
-        if self.agreement is not None and self.agreement_interval:
+        if self.agreement is not None and self.agreement_interval and not self.probe:
             low, high = self.agreement_interval
             return Cost(1 - self.agreement, (1 - high, 1 - low), DISAGREEMENT, self.images)
         return None
@@ -170,12 +170,21 @@ class AuditResult:
 
     @property
     def worst(self) -> "AuditResult":
-        """The model that the headline is of: one over the budget, or else the one that may lose most."""
+        """The model that the headline is of: one over the budget, or else the one that may lose most.
 
-        def badness(each: AuditResult) -> tuple[bool, float]:
-            return each.within_budget is False, each.cost.interval[1] if each.cost else -2.0
+        Neighbours count only among models of which nothing else is measured.
+        """
+
+        def badness(each: AuditResult) -> tuple[bool, bool, float]:
+            lost = -each.neighbours.kept_interval[0] if each.neighbours else -1.0
+            return each.within_budget is False, bool(each.cost), each.cost.interval[1] if each.cost else lost
 
         return max(self.models, key=badness, default=self)
+
+    @property
+    def models_compare(self) -> bool:
+        """Whether all models are judged by one measure."""
+        return len({each.cost and each.cost.measure for each in self.models}) == 1
 
     @property
     def headline(self) -> str:
@@ -185,6 +194,8 @@ class AuditResult:
         if cost := self.cost:
             cause = "training on the store" if cost.measure == TRAINED else "compression"
             return capitalised(cost.headline(cause))
+        if self.probe:
+            return "The probe learned nothing, so it cannot tell what training on the store costs"
         if self.top1_decoded is not None:
             low, high = Proportion(self.labelled, round(self.top1_decoded * self.labelled)).interval
             return f"Top-1 accuracy is {low:.1%} to {high:.1%} on the decoded images"

@@ -33,6 +33,7 @@ from qmfdist.store.reader import Dataset
 
 _Samples: TypeAlias = Iterator[tuple[int, Item | None]]
 _Progress: TypeAlias = Callable[[str, int, int, int], None]
+_USUAL_SIDE = 224
 
 
 @dataclass
@@ -56,9 +57,10 @@ def run_audit(
     restorer = chosen_restorer(asked.restore, dataset.record.settings.codec, asked.classifiers[0].device)
     plan = Plan.of(dataset, asked)
     origin, samples, notes = _originals(dataset, plan, given, asked)
+    geometry = Geometry.from_json(dataset.record.geometry)
+    notes += [*asked.notes, *(_shrinking_notes(geometry) if origin else ())]
 
     with ExitStack() as stack:
-        geometry = Geometry.from_json(dataset.record.geometry)
         cache = stack.enter_context(open_cache(asked.cache and origin is not None, geometry))
         cluster = stack.enter_context(connect(where))
         infos = describe_classifiers(asked.classifiers, cluster)
@@ -74,6 +76,7 @@ def run_audit(
         for info, labels in zip(infos, matches, strict=True):
             key = hashlib.sha256(ascii((identity, info)).encode()).hexdigest()[:32]
             judges.append(_Judge(info, labels, stack.enter_context(open_journal(key))))
+            judges[-1].journal.belong_to(info)
             if origin:
                 judges[-1].journal.forget_unpaired()
         scorer = Scorer(dataset, origin, asked.classifiers, restorer, [labels.indices for labels in matches])
@@ -127,6 +130,17 @@ def _originals(
         if given or asked.probe or asked.max_drop is not None:
             raise QmfdistError(f"cannot find the originals: {error}") from error
         return None, alone, [f"The originals were not found ({error}). Give --source to compare with them."]
+
+
+def _shrinking_notes(geometry: Geometry) -> list[str]:
+    """Scaling to a model's usual input costs nothing, since the model would do so itself."""
+    side = min(geometry.resize or _USUAL_SIDE, geometry.max_side or _USUAL_SIDE)
+    if side >= _USUAL_SIDE:
+        return []
+    return [
+        f"The originals were scaled to {side} pixels like the store's images, so the figures leave out what "
+        "that costs. `qmfdist tune --sizes` measures it."
+    ]
 
 
 def _match(

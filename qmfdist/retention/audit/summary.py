@@ -49,13 +49,21 @@ def summarise(analysis: Analysis, dataset: Dataset, model: ModelInfo, **facts: A
         result = analysis.with_neighbours(_with_likeness(result, journal))
         if model.classes:
             result = _with_agreement(result, journal, names)
+    elif not (model.classes or division):
+        raise QmfdistError(
+            f"{model.name} has no classifier, so it needs the originals, and none is in "
+            f"{result.source or 'reach'}; give --source"
+        )
     elif result.source:
         result = _noted(result, f"No original of the store's images is in {result.source}; give --source.")
     result = _with_accuracy(result, analysis, model, f"{rows} AND target IS NOT NULL")
     if division:
         result = analysis.with_probe(result, division)
-    else:
-        result = replace(result, notes=(*result.notes, *mixing_notes(result.splits, "audit")))
+    if (
+        result.labelled or not division
+    ):  # the probe keeps its splits apart, but the model's own top-1 does not
+        command = "an audit without --probe" if division else "audit"
+        result = replace(result, notes=(*result.notes, *mixing_notes(result.splits, command)))
     if result.max_drop is not None:
         return _with_verdict(result, result.max_drop / 100)
     if (counted := result.probe.test_images if result.probe else result.labelled or images) < FEW:

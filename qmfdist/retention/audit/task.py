@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from qmfdist.codecs.base import Pixels
+from qmfdist.codecs.error import psnr
+from qmfdist.codecs.ssim import ssim
 from qmfdist.models.classifier import ClassifierSpec, Predictions, load_classifiers
 from qmfdist.models.restoration import Restorer
 from qmfdist.retention.cache import Known, run_unknown
-from qmfdist.retention.metrics import psnr, ssim
 from qmfdist.sources import BadImage, Geometry, Item, Source
 from qmfdist.sources.pixels.loading import load_image
 from qmfdist.store.reader import Dataset

@@ -32,6 +32,9 @@ class Labelled:
         inside = np.isin(self.split_of, [self.splits.index(split) for split in splits])
         return np.flatnonzero(inside & (self.labels >= 0))
 
+    def count(self, split: str) -> int:
+        return int(np.count_nonzero(self.split_of == self.splits.index(split)))
+
     def named(self, *kinds: str) -> list[str]:
         """The splits with labelled images, of the first of these kinds that has any."""
         found = (
@@ -81,6 +84,8 @@ def divide(images: Labelled, split: str | None, limit: int, seed: int) -> Divisi
             f"The probe leaves out {len(labels) - used:,} of the {len(labels):,} images, "
             "which have no label or are in another split."
         )
+    elif split is not None and (unlabelled := images.count(split) - len(images.of(split))):
+        notes.append(f"The probe leaves out {unlabelled:,} images{_within(split)}, which have no label.")
 
     fit = fit[across_classes(labels[fit], max(limit - limit // 2, limit - len(pool)), seed)]
     classes = np.unique(labels[fit])
@@ -93,6 +98,7 @@ def divide(images: Labelled, split: str | None, limit: int, seed: int) -> Divisi
         raise QmfdistError(
             f"--probe has no image of {images.name} to test on{_within(split)}: "
             "it needs some classes with one labelled image to fit on and another to test on"
+            + (f". --split {train[0]} divides that split alone" if train and split not in train else "")
         )
     if len(known) < len(pool):
         strange = len(np.setdiff1d(labels[pool], classes))

@@ -90,6 +90,9 @@ class Frozen:
             )
         return Outcome(setting, scores, len(decoded), Rate.of(fold, decoded))
 
+    def counted(self, fold: Fold) -> list[Answer]:
+        return fold.originals
+
     def _usable_labels(self, listing: Listing, model: int, folds: Sequence[Fold]) -> dict[int, int]:
         """The model's index for each label, or none if its budget must be on disagreement."""
         info = self._models[model]
@@ -119,7 +122,7 @@ class Probing:
         self._seen = {each.digest for each in fit.originals}
         self._on_originals = self._probes(fit.originals)
         self._on_decoded: dict[Setting, tuple[list[LinearProbe], Rate]] = {}
-        tested = [each for fold in folds for each in self._unseen(fold)]
+        tested = [each for fold in folds for each in self.counted(fold)]
         self.notes = copies_note(sum(len(fold.originals) for fold in folds) - len(tested))
         for info, right in zip(models, _right(self._on_originals, tested), strict=True):
             if useless := learned_nothing(info.name, _labels(tested).tolist(), int(right.sum())):
@@ -129,7 +132,7 @@ class Probing:
         if setting not in self._on_decoded:
             decoded = self._fit.decoded(setting)
             self._on_decoded[setting] = self._probes(decoded), Rate.of(self._fit, decoded)
-        (probes, rate), tested = self._on_decoded[setting], self._unseen(fold)
+        (probes, rate), tested = self._on_decoded[setting], self.counted(fold)
         pairs = zip(self._models, _right(self._on_originals, tested), _right(probes, tested), strict=True)
         scores = [
             Score(info.name, TRAINED, Change.between(was, now), was.mean().item()) for info, was, now in pairs
@@ -141,7 +144,8 @@ class Probing:
             LinearProbe(_embeddings(answers, model), _labels(answers)) for model in range(len(self._models))
         ]
 
-    def _unseen(self, fold: Fold) -> list[Answer]:
+    def counted(self, fold: Fold) -> list[Answer]:
+        """The originals that are no copies of fitted ones."""
         if unseen := [each for each in fold.originals if each.digest not in self._seen]:
             return unseen
         raise no_test_image(len(fold.originals))

@@ -139,8 +139,8 @@ def run_tune(
         notes.append(note)
     if restorer:
         notes.append("The budget holds with the restoration filter: apply it whenever the store is read.")
-    splits = count_splits(answer.item.split for answer in (*search.originals, *fold.originals))
-    notes += mixing_notes(splits, "tune")
+    splits = count_splits(answer.item.split for answer in (*gauge.counted(search), *gauge.counted(fold)))
+    notes += [*mixing_notes(splits, "tune"), *_skipping_notes(runner.skipped)]
     size, quality = outcome.setting
     chosen = replace(geometry, resize=size) if size else geometry
     trial = partial(_trial, budget=budget, images=len(listing))
@@ -164,7 +164,7 @@ def run_tune(
         confirmed=confirmed,
         images_needed=needed,
         images=len(listing),
-        search_images=len(search.originals),
+        search_images=len(gauge.counted(search)),
         confirmation_images=outcome.images,
         splits=splits,
         bpp=last.bpp,
@@ -225,6 +225,13 @@ def _remarks(tuning: _Tuning, outcome: Outcome) -> list[str]:
             f"A short side of {outcome.setting.size} enlarges {outcome.rate.enlarged:.0%} of the images."
         )
     return notes
+
+
+def _skipping_notes(skipped: dict[str, str]) -> list[str]:
+    if not skipped:
+        return []
+    name, cause = next(iter(skipped.items()))
+    return [f"Left out, since they cannot be read or encoded: {len(skipped):,}, such as {name}: {cause}."]
 
 
 def _shortfall(outcome: Outcome, budget: float, drawn: int, samples: Samples) -> tuple[int | None, str]:

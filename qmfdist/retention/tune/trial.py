@@ -1,7 +1,7 @@
 """One setting tried on one set of images, on the workers."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
@@ -45,16 +45,18 @@ class Predictor:
     """Whether no image is cropped. One that is scaled to a model's input size must then be cropped for it."""
     setting: Setting | None = None
 
-    def __call__(self, task: _Task) -> list[_Seen]:
+    def __call__(self, task: _Task) -> tuple[list[_Seen], dict[str, str]]:
+        """Also the cause for each image that a job would skip."""
         classifiers, items = load_classifiers(self.classifiers), [item for item, _ in task]
         size, quality = self.setting or (None, None)
         images = Images(
             self.source, replace(self.geometry, resize=size) if size else self.geometry, IMAGE_SECONDS
         )
-        inputs, known, facts = [], [], []
+        inputs, known, facts, skipped = [], [], [], {}
         results = images.apply(partial(_through, self.codec, quality), items)
         for (item, cached), (_, result) in zip(task, results, strict=True):
-            if isinstance(result, BadImage):  # a job would skip it too
+            if isinstance(result, BadImage):
+                skipped[item.name] = str(result)
                 continue
             pixels, data = result
             if self.restorer and data:
@@ -66,9 +68,8 @@ class Predictor:
             run_unknown(classifier, [each[model] for each in inputs], [each[model] for each in known])
             for model, classifier in enumerate(classifiers)
         ]
-        return [
-            _Seen(*each, outputs) for each, outputs in zip(facts, zip(*by_model, strict=True), strict=True)
-        ]
+        by_image = zip(facts, zip(*by_model, strict=True), strict=True)
+        return [_Seen(*each, outputs) for each, outputs in by_image], skipped
 
 
 def _through(codec: Codec, quality: float | None, pixels: Pixels, _name: str) -> tuple[Pixels, bytes]:
@@ -99,6 +100,7 @@ class Runner:
     cache: OutputCache
     probe: bool
     progress: Callable[[str, int, int], None]
+    skipped: dict[str, str] = field(default_factory=dict)
 
     def answers(self, items: Sequence[Item], setting: Setting | None, stage: str) -> list[Answer]:
         """For those of the items that can be read and encoded."""
@@ -114,7 +116,8 @@ class Runner:
 
         self.progress(stage, 0, len(items))
         results = self.cluster.map(replace(self.predictor, setting=setting), tasks())
-        for start, result in zip(starts, results, strict=True):
+        for start, (result, skipped) in zip(starts, results, strict=True):
+            self.skipped.update(skipped)
             for seen in result:
                 if setting is None:
                     for model, known in zip(self.models, seen.outputs, strict=True):

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 from urllib.parse import unquote_plus
@@ -44,28 +44,26 @@ class Pages:
 
     def get(self, after: str = "", token: str | None = None, folders_in: str | None = None) -> Page:
         """The keys after a key or a page; or with `folders_in`, what lies directly in that folder."""
-        from fsspec.asyn import sync
+        from qmfdist.storage.s3 import next_token  # botocore takes a while to import
 
         request = {"Bucket": self.bucket, "Prefix": max(self.prefix, folders_in or "", key=len)}
         request |= {"ContinuationToken": token} if token else {"StartAfter": after} if after else {}
         request |= {"Delimiter": "/"} if self.only_files or folders_in is not None else {}
-        page = self.folder.retry(lambda: sync(self.folder.fs.loop, self._request, request))
+        page = self.folder.retry(lambda: copy_context().run(self._request, request))
         listed = page.get("Contents", ())
         keys, stamps = page.get(_PARSED) or (
             [each["Key"] for each in listed],
             [Stat.of({"size": each["Size"], **each})[:] for each in listed],
         )
         folders = [each["Prefix"] for each in page.get("CommonPrefixes", ())]
-        return Page(keys, stamps, folders, page.get("NextContinuationToken"))
+        return Page(keys, stamps, folders, next_token(page, self.folder))
 
-    async def _request(self, request: dict[str, str]) -> Any:
+    def _request(self, request: dict[str, str]) -> Any:
         fs = self.folder.fs
-        await fs.set_session()
-        client = await fs.get_s3(self.bucket)
         # With the star it comes before botocore's own search for errors, which parses the whole answer.
-        client.meta.events.register("before-parse.*.ListObjectsV2", _take_contents, unique_id=_PARSED)
-        _asked_here.set(True)  # for this task alone: the client has other users
-        return await fs._call_s3("list_objects_v2", **request, **fs.req_kw)
+        fs.s3.meta.events.register("before-parse.*.ListObjectsV2", _take_contents, unique_id=_PARSED)
+        _asked_here.set(True)  # for this request alone: the client has other users
+        return fs.call_s3("list_objects_v2", **request, **fs.req_kw)
 
 
 def _take_contents(response_dict: dict[str, Any], customized_response_dict: dict[str, Any], **_: Any) -> None:

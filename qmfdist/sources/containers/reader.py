@@ -156,7 +156,10 @@ def _in_sequence(kind: str, location: Location, version: str, run: Iterable[Item
 
 def _unchanged(location: Location, version: str) -> Stat:
     stat = location.stat()
-    if stat is None or stat.version != version:
+    if stat is None or version not in (
+        stat.version,
+        "",
+    ):  # one that was listed with no stamp has none to keep
         raise SourceChanged(f"{location} has changed since the source was listed")
     return stat
 

@@ -13,16 +13,13 @@ from qmfdist.sources.pixels.exact import Exact, Values, read_exact, turned
 from qmfdist.sources.pixels.geometry import PIXEL_LIMIT
 from qmfdist.sources.pixels.looks import Looks, inspect
 from qmfdist.sources.pixels.opening import has_more_frames, reading
-from qmfdist.sources.pixels.placement import Placement, Size, turned_size
+from qmfdist.sources.pixels.placement import Placement, turned_size
+from qmfdist.sources.pixels.rasters import covers, misfit
 from qmfdist.sources.pixels.writing import written
 
 __all__ = ["Looks", "follow", "inspect", "is_raster", "laid_on", "mask_array"]
 
 _NPY = b"\x93NUMPY"
-_LEAST_SIDE = 16
-"""A smaller array is a matrix or a list of boxes, unless it has just the image's size."""
-_MOST_BANDS = 4
-_SAME_SIZE = -1
 
 
 def mask_array(data: bytes) -> Values:
@@ -106,25 +103,16 @@ def _aligned(mask: Exact, placement: Placement) -> tuple[Values, bool] | None:
     if bands_first:
         values = np.moveaxis(values, 0, 2)
     size = values.shape[1], values.shape[0]
-    misfits = {turn: _misfit(turned_size(size, turn), placement.upright_size) for turn in turns}
+    misfits = {turn: misfit(turned_size(size, turn), placement.upright_size) for turn in turns}
     turn = min(misfits, key=misfits.__getitem__)
-    is_feature_map = misfits[turn] != _SAME_SIZE and values.ndim == 3 and values.shape[2] > _MOST_BANDS
-    return None if misfits[turn] >= 1 or is_feature_map else (turned(values, turn), bands_first)
+    upright = turned(values, turn)
+    return (upright, bands_first) if covers(upright.shape, placement.upright_size) else None
 
 
 def _has_bands_first(values: Values, placement: Placement) -> bool:
     """C×H×W, as torch saves it. Only at the image's own size, since a model's latents have this shape too."""
     sides = sorted(placement.source_size)
     return values.ndim == 3 and sorted(values.shape[1:]) == sides != sorted(values.shape[:2])
-
-
-def _misfit(mask: Size, image: Size) -> float:
-    """By how many pixels of the smaller the two shapes differ, once they are scaled alike."""
-    if mask == image:
-        return _SAME_SIZE
-    if min(mask) < min(_LEAST_SIDE, min(image)):
-        return math.inf
-    return abs(mask[0] * image[1] - mask[1] * image[0]) / max(*mask, *image)
 
 
 def _resampled(upright: Values, placement: Placement) -> Values:

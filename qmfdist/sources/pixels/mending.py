@@ -36,6 +36,7 @@ def decode(data: bytes, limit: int, prepare: Callable[[Image.Image], None] = lam
     def attempt(file: bytes) -> Image.Image:
         image = open_image(file, limit)
         prepare(image)
+        vars(image)["decodermaxblock"] = len(file)  # libjpeg is slower near the end of each block
         image.load()
         return image
 

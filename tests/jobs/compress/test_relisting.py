@@ -2,9 +2,11 @@
 
 import shutil
 import threading
+from functools import partial
 
 import pytest
 from PIL import Image
+from services import new_bucket, shared_minio
 from stores import contents, flip, make_store, photo, samples, shard_stamps, write_photos
 
 import qmfdist
@@ -24,15 +26,15 @@ def run(src, store, **options):
     return make_store(src, store, shard_size=2, **options)
 
 
+def stop_at_the_end(stage, done, total, _):
+    if stage == "compressing" and done == total:
+        raise Stop
+
+
 def interrupt(src, store, first=0, **options):
     """Stop a job when all its shards are written, and leave only the first few."""
-
-    def stop(stage, done, total, _):
-        if stage == "compressing" and done == total:
-            raise Stop
-
     with pytest.raises(Stop):
-        run(src, store, progress=stop, **options)
+        run(src, store, progress=stop_at_the_end, **options)
     for number in shard_stamps(store):
         if number >= first + KEPT:
             shutil.rmtree(store / f"shards/{number}")
@@ -118,6 +120,35 @@ def test_an_append_keeps_nothing_that_was_built_from_the_old_listing(job, slow_l
     assert qmfdist.open(job[1])["eel/0005.png"].fields["txt"] == "An eel."
 
 
+def test_nor_does_an_append_that_follows_the_refusal(job, slow_listing):
+    CHANGES["a caption appears"](job[0])
+    with pytest.raises(SourceChanged, match="--append"):
+        run(*job)
+    summary = run(*job, append=True)
+    assert slow_listing[0] == SHARDS and (summary.images, summary.changed) == (IMAGES, 0)
+    assert qmfdist.open(job[1])["eel/0005.png"].fields["txt"] == "An eel."
+
+
+def test_shards_are_built_before_the_listing_ends_on_minio(tmp_path, monkeypatch):
+    bucket, build, built = new_bucket(shared_minio().endpoint), relisting._build, threading.Event()
+    src = bucket.upload(write_photos(tmp_path / "in", IMAGES), "in")
+    job = partial(run, src, f"{bucket.url}/out", storage_options=bucket.options)
+    with pytest.raises(Stop):
+        job(progress=stop_at_the_end)
+    bucket.fs.rm([f"{bucket.name}/out/shards/{number}" for number in range(KEPT, SHARDS)], recursive=True)
+    scan = Source.scan
+    monkeypatch.setattr(
+        Source, "scan", lambda source, **keywords: built.wait(120) and scan(source, **keywords)
+    )
+    monkeypatch.setattr(relisting, "_build", lambda *arguments: (build(*arguments), built.set()))
+    assert job().shards_written == SHARDS - KEPT and not bucket.fs.find(f"{bucket.name}/out/.listing")
+    run(tmp_path / "in", tmp_path / "local.zarr")
+    stored = qmfdist.open(f"{bucket.url}/out", storage_options=bucket.options)
+    assert [each.encoded for each in stored] == [
+        each.encoded for each in qmfdist.open(tmp_path / "local.zarr")
+    ]
+
+
 def test_an_overwrite_starts_again(job, slow_listing):
     CHANGES["a later file changes"](job[0])
     run(*job, overwrite=True)
@@ -136,7 +167,9 @@ def test_the_listing_of_a_source_that_has_moved_is_not_used(job, slow_listing):
     assert not slow_listing and not (job[1] / ".listing").exists()
 
 
-@pytest.mark.parametrize(("host", "is_secret"), [("user:hunter2@host", True), ("host", False)])
+@pytest.mark.parametrize(
+    ("host", "is_secret"), [("user:hunter2@host", True), ("token@host", True), ("host", False)]
+)
 def test_a_listing_with_a_password_is_not_kept(host, is_secret):
     listing = qmfdist.sources.Listing(
         [("a@b.png", None, 1, "", f"https://{host}/a@b.png", (), None, ())], (), ()

@@ -12,12 +12,14 @@ from urllib.parse import parse_qsl, quote_plus, urlsplit
 
 import pytest
 from archives import contents, png, tar, write
+from services import new_bucket, shared_minio
 
 from qmfdist import QmfdistError
 from qmfdist.sources import Source
 from qmfdist.sources.containers import bucket_pages, buckets, folders
 from qmfdist.sources.containers.walk import Walker
-from qmfdist.storage.filesystem import Location
+from qmfdist.storage import filesystem
+from qmfdist.storage.filesystem import Location, PassingError
 
 
 @contextmanager
@@ -56,7 +58,9 @@ class Lister(BaseHTTPRequestHandler):
             else f'<Contents><Key>{quote_plus(key)}</Key><ETag>"v"</ETag><Size>{len(key)}</Size></Contents>'
             for key, is_folder in list(found.items())[int(start) : end]
         )
-        body += f"<NextContinuationToken>{end} {after}</NextContinuationToken>" * (end < len(found))
+        if end < len(found):
+            token = f"<NextContinuationToken>{end} {after}</NextContinuationToken>"
+            body += "<IsTruncated>true</IsTruncated>" + token * (self.server.start_after != "version 1")
         page = (
             '<ListBucketResult xmlns="http://s3.amazonaws.com/doc/2006-03-01/">'
             f"<KeyCount>{len(found)}</KeyCount><EncodingType>url</EncodingType>{body}</ListBucketResult>"
@@ -178,6 +182,21 @@ def test_a_server_that_cannot_start_at_a_key(served, start_after):
     assert [item.name for item in served(LATE, str, start_after).scan()] == sorted(LATE)
 
 
+def test_a_listing_that_is_cut_short_is_an_error(served):
+    with pytest.raises(QmfdistError, match="cut its listing short"):
+        served(LATE, str, "version 1").scan()
+
+
+def test_ranges_join_on_minio(served):
+    """`served` makes the ranges short. The driver lists a whole page first, so there must be more keys."""
+    bucket, keys = new_bucket(shared_minio().endpoint), [f"in/{n % 40:02}/{n}.jpg" for n in range(1200)]
+    bucket.fs.pipe({f"{bucket.name}/{key}": b"x" for key in keys})
+    tasks = []
+    walker = Walker(lambda function, some: tasks.extend(some) or elsewhere(function, some))
+    assert [name for name, _ in walker.rows(Location(bucket.url, bucket.options))] == sorted(keys)
+    assert len(tasks) > 1
+
+
 def test_a_gap_between_two_ranges_is_noticed(served, monkeypatch):
     """On this server a range that starts after `a-b/` misses `a/`, though each range is in order."""
     monkeypatch.setattr(buckets, "_cuts", lambda *_: ["a-b/"])
@@ -228,3 +247,45 @@ def test_a_folder_on_a_web_server(tmp_path):
             contents(f"{server.url}/in")
         with pytest.raises(QmfdistError, match=r"no images found .* It is a web page"):
             contents(f"{server.url}/in/a")
+
+
+@pytest.mark.parametrize("fault", ["drop", 503])
+def test_a_failing_web_server_is_not_taken_for_a_missing_file(tmp_path, monkeypatch, fault):
+    class Failing(Quiet):
+        def send_head(self):
+            if self.path != "/a.txt":
+                return super().send_head()
+            return None if fault == "drop" else self.send_error(fault)
+
+    monkeypatch.setattr(filesystem, "FIRST_PAUSE", 0.001)
+    write(tmp_path, {"a.png": png(0), "a.txt": b"A"})
+    with (
+        serving(partial(Failing, directory=tmp_path)) as server,
+        pytest.raises(PassingError, match=r"a\.txt"),
+    ):
+        Source.parse(server.url).scan()
+
+
+def test_a_change_of_the_same_size_shows_on_a_web_server(tmp_path):
+    write(tmp_path, {"a.png": png(0), "b.tar": tar({"1.png": png(1)})})
+    with serving(partial(Quiet, directory=tmp_path)) as server:
+        source, released = Source.parse(server.url), Source.parse(f"{server.url}/b.tar").for_format(1)
+        before = source.scan().digest
+        os.utime(tmp_path / "a.png", (1e9, 1e9))
+        assert source.scan().digest != before
+        [item] = released.scan()
+        assert item.version == "" and list(released.read([item])) == [png(1)]
+
+
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("https://token@host/a.tar", "https://host/a.tar"),
+        ("https://host/a.tar?Zm9vYmFyYmF6cXV4", "https://host/a.tar"),
+        ("https://host/a.tar?key=1", "https://host/a.tar"),
+        ("https://host/img?.png", "https://host/img?.png"),
+        ("abfs://container@account/a", "abfs://container@account/a"),
+    ],
+)
+def test_a_token_in_a_url_is_never_shown(url, shown):
+    assert str(Location(url)) == shown

@@ -1,13 +1,11 @@
-"""How near a decoded image is to its original."""
+"""How alike a decoded image and its original are in structure."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qmfdist.codecs.base import Pixels
-from qmfdist.codecs.error import as_rows, psnr
+from qmfdist.codecs.error import as_rows
 from qmfdist.codecs.jit import kernel
-
-__all__ = ["psnr", "ssim"]
 
 _WINDOW = 7
 

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from pictures import images
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from qmfdist.retention.metrics import psnr, ssim
+from qmfdist.codecs.error import psnr
+from qmfdist.codecs.ssim import ssim
 
 
 def disturbed(pixels, amount):
