@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 import warnings
 from importlib import import_module
@@ -33,6 +34,9 @@ COMMANDS: list[tuple[str, str, str]] = [
     ("decode", "image", "decode"),
     ("factors", "image", "factors"),
 ]
+
+_YOUNG_OBJECTS = 20_000
+"""Between two searches for garbage. Imports and listings make millions, which Python's 700 slows."""
 
 app = typer.Typer(
     name="qmfdist",
@@ -68,6 +72,8 @@ for _name, _module, _function in COMMANDS:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. This always ends in SystemExit."""
     atexit.register(gc.freeze)  # collecting numba's objects on the way out takes a quarter of a second
+    gc.set_threshold(_YOUNG_OBJECTS)
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or numpy's idle threads spin, on every core
     if isinstance(sys.stdout, TextIOWrapper):  # an encoding that lacks a character must not lose a result
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -45,6 +45,7 @@ def folder(tmp_path_factory):
         ("encode photos/cat/0000.png a.jpg --codec jpeg", "numpy"),
         ("decode photos/cat/0000.png b.png", "numpy"),
         ("compare photos --codec jpeg --points 4 --limit 1 --workers 1", f"numpy numba {DASK}"),
+        ("compress photos smaller --resize 16 --workers 1", f"numpy {DASK}"),
         ("compress photos other --codec jpeg --workers 1", f"numpy {DASK}"),
     ],
 )

@@ -36,6 +36,12 @@ _LOCAL_WAIT = 120
 _DIAL_SECONDS = 10
 """Of one attempt to connect. Within an attempt, Dask's pauses double without limit."""
 _WRONG_SETTINGS = (FatalCommClosedError, FileNotFoundError, PermissionError, SSLError)
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,  # a scheduler reads this too
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
+"""A local cluster has no dashboard, so it need not spend a twentieth of a core on watching itself."""
 _INLINE_BYTES = 1 << 16
 """A larger function goes to each worker once, instead of with each task."""
 
@@ -271,6 +277,7 @@ def _local_client(local: LocalWorkers) -> Iterator[Client]:
         "temporary-directory": local.scratch,
         "distributed.comm.require-encryption": False,
         "distributed.scheduler.http.routes": [],
+        **_UNWATCHED,
     }
     with ExitStack() as stack:
         with dask.config.set(settings):
@@ -309,11 +316,9 @@ def serve(address: str, scratch: str) -> None:
     dask.config.set(
         {
             "distributed.comm.require-encryption": False,
-            "distributed.worker.profile.enabled": False,
             "distributed.worker.use-file-locking": False,  # the folder is ours, and may have no locks
             "distributed.worker.http.routes": [],
-            "distributed.admin.tick.interval": "1s",
-            "distributed.admin.system-monitor.interval": "5s",
+            **_UNWATCHED,
         }
     )
     asyncio.run(run())

@@ -5,8 +5,8 @@ import shutil
 import signal
 import sys
 import threading
-from importlib import import_module
 
+from qmfdist.cluster.machine import import_for_good
 from qmfdist.cluster.sandbox import borrow
 
 
@@ -16,8 +16,7 @@ def main(scratch: str, for_worker: str, for_sandbox: str) -> None:
     if for_sandbox:
         with borrow() as sandbox:
             sandbox.start(*for_sandbox.split(","))
-    for module in filter(None, for_worker.split(",")):
-        import_module(module)
+    import_for_good(*filter(None, for_worker.split(",")), "distributed")
     from qmfdist.cluster.client import serve  # last, so that the sandbox loads meanwhile
 
     def end_with_driver() -> None:

@@ -7,14 +7,15 @@ import subprocess
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from typing import Any, TypeVar
 
-from qmfdist.cluster.machine import start_python
+from qmfdist.cluster.machine import import_for_good, start_python
 from qmfdist.codecs import compiling
 from qmfdist.errors import QmfdistError
 
 R = TypeVar("R")
+
+_PIPE_BYTES = 1 << 20
 
 
 class Crash(QmfdistError):
@@ -50,6 +51,7 @@ class Sandbox:
     def start(self, *modules: str) -> "subprocess.Popen[bytes]":
         if self._child is None:
             self._child = start_python(__name__, *modules, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            _widen(self._child.stdin)
         return self._child
 
     def call(self, function: Callable[..., R], *arguments: object) -> R:
@@ -72,6 +74,14 @@ class Sandbox:
         if error is not None:
             raise error
         return result  # type: ignore[no-any-return]
+
+
+def _widen(pipe: Any) -> None:
+    """Where the system allows it, a group of files crosses in one go, with no turns to take."""
+    with suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
 
 _idle: list[Sandbox] = []
@@ -115,8 +125,7 @@ def main(*modules: str) -> None:
             answers.flush()
 
         compiling.send_to(send)
-        for module in modules:
-            import_module(module)
+        import_for_good(*modules)
         while requests.peek(1):
             answer: tuple[Any, Exception | None]
             try:

@@ -33,7 +33,7 @@ QMF_MAGIC, PAPER_MAGIC, SVD_MAGIC = 0x9D, 0x9E, 0x9F
 
 
 @cache
-def _module(name: str) -> ModuleType:
+def codec_module(name: str) -> ModuleType:
     return import_module(f"qmfdist.codecs.{name}")
 
 
@@ -47,7 +47,7 @@ def codec_class(name: str) -> type[Codec]:
     if name not in _CLASSES:
         raise UsageError(f"there is no codec {name!r}; choose from {', '.join(CODEC_NAMES)}")
     module, attribute = _CLASSES[name]
-    found: type[Codec] = getattr(_module(module), attribute)
+    found: type[Codec] = getattr(codec_module(module), attribute)
     return found
 
 
@@ -94,14 +94,14 @@ def decode(
             raise UsageError(f"decode takes bytes, not {type(data).__name__}") from None
     if not data:
         raise DecodeError("the bitstream is empty")
-    if data[0] == QMF_MAGIC and _module("qmf.header").version_of(data) > 1:
-        pixels: Pixels = _module("qmf.decoder").decode(data, out, model, region, reduce)
+    if data[0] == QMF_MAGIC and codec_module("qmf.header").version_of(data) > 1:
+        pixels: Pixels = codec_module("qmf.decoder").decode(data, out, model, region, reduce)
     elif region is not None or reduce != 1:
-        pixels = _module("regions").cut(decode(data, model=model), region, reduce, out)
+        pixels = codec_module("regions").cut(decode(data, model=model), region, reduce, out)
     elif data[0] == QMF_MAGIC:
-        pixels = _module("qmf1.decoder").decode(data, out, model)
+        pixels = codec_module("qmf1.decoder").decode(data, out, model)
     elif data[0] in (PAPER_MAGIC, SVD_MAGIC):
-        pixels = _module("paper.decoder").decode(data, out)
+        pixels = codec_module("paper.decoder").decode(data, out)
     else:
-        pixels = _module("pillow").decode(data, out)
+        pixels = codec_module("pillow").decode(data, out)
     return pixels

@@ -2,8 +2,8 @@
 
 docs/qmf-format.md specifies the bytes. In the order of the pipeline:
 
-    encoder   `factors` runs `allocation` (with `guide`), `colour`, `analysis`, `descent` (with `trellis`
-              and `tokens`) and `ans`
+    encoder   `factors` runs `allocation` (with `goals` and `guide`), `colour`, `analysis`, `descent`
+              (with `trellis` and `tokens`) and `ans`
     decoder   `decoder` runs `parsing` (with `ans`), `synthesis` and `rows`
     both      `header`, `layout`, `model`, `recipes`, `steps` and `context`
     models    `fit` and `training` run `waves`, `tables` and `regression`

@@ -65,7 +65,7 @@ def analyse(pixels: Pixels, axis: Array, basis: Basis) -> Array:
     )
     lines = np.empty((8 * len(dual), len(across) + 16), np.float32)
     blocks = np.empty(8 * len(across), np.float32)
-    weights = (axis / 16384 * 16 / 3).astype(np.float32)
+    weights = np.array([share / 16384 * 16 / 3 for share in axis.tolist()], np.float32)
     _analyse(pixels, weights, down, across, stride, dual, lines, blocks, out)
     return out
 

@@ -1,22 +1,31 @@
-"""The `qmf` codec and its options. It writes either version of the bitstream."""
+"""The `qmf` codec and its options. It writes either version of the bitstream.
+
+The kernels are imported on first use, so a job's driver, which only checks the options, loads no numba.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, TypeAlias
+from types import ModuleType
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 from qmfdist.codecs.base import Codec, Pixels
 from qmfdist.codecs.checks import check_choice, check_integer
-from qmfdist.codecs.qmf import decoder, factors
-from qmfdist.codecs.qmf import model as models
-from qmfdist.codecs.qmf.allocation import GOALS
+from qmfdist.codecs.qmf.goals import GOALS
 from qmfdist.codecs.qmf.header import FULL, HALVED, VERSION
-from qmfdist.codecs.qmf1 import decoder as decoder_1
-from qmfdist.codecs.qmf1 import factors as factors_1
-from qmfdist.codecs.qmf1 import model as models_1
+from qmfdist.codecs.qmf1.header import MODEL_MAGIC as MODEL_1_MAGIC
+from qmfdist.codecs.registry import codec_module
 from qmfdist.errors import UsageError
 
-AnyModel: TypeAlias = models.Model | models_1.Model
-AnyFactors: TypeAlias = factors.Factors | factors_1.Factors
+if TYPE_CHECKING:
+    from qmfdist.codecs.qmf.factors import Factors
+    from qmfdist.codecs.qmf.model import Model
+    from qmfdist.codecs.qmf1.factors import Factors as Factors1
+    from qmfdist.codecs.qmf1.model import Model as Model1
+
+AnyModel: TypeAlias = "Model | Model1"
+AnyFactors: TypeAlias = "Factors | Factors1"
 
 SWEEPS = {1: 1, 2: 2, 3: 4, 4: 12, 5: 32}
 """The sweeps of descent at each effort."""
@@ -46,7 +55,7 @@ class Qmf(Codec):
             raise UsageError(
                 f"model must be the bytes of a fitted model, not {self.model!r}; see compress --fit"
             )
-        fitting = 1 if self.model and self.model.startswith(models_1.MAGIC) else VERSION
+        fitting = 1 if self.model and self.model.startswith(MODEL_1_MAGIC) else VERSION
         if self.version is None:
             object.__setattr__(self, "version", fitting)
         check_integer("version", self.version, 1, VERSION)
@@ -63,15 +72,18 @@ class Qmf(Codec):
         return [replace(self, chroma=chroma) for chroma in ("full", "halved") if self.chroma == "auto"]
 
     def load_model(self) -> AnyModel:
-        return models_1.load(self.model) if self.version == 1 else models.load(self.model)
+        model: AnyModel = self._module("model").load(self.model)
+        return model
 
     def factors(self, model: AnyModel, pixels: Pixels, quality: float) -> AnyFactors:
-        if isinstance(model, models_1.Model):
-            return factors_1.Factors(model, pixels, quality, _CHROMA[self.chroma], self.grain)
-        return factors.Factors(model, pixels, quality, _CHROMA[self.chroma], self.grain, GOALS[self.goal])
+        goal = () if self.version == 1 else (GOALS[self.goal],)
+        start = self._module("factors").Factors
+        factors: AnyFactors = start(model, pixels, quality, _CHROMA[self.chroma], self.grain, *goal)
+        return factors
 
-    @staticmethod
-    def decode_with(model: AnyModel, data: bytes) -> Pixels:
-        if isinstance(model, models_1.Model):
-            return decoder_1.decode_with(model, data)
-        return decoder.decode_with(model, data)
+    def decode_with(self, model: AnyModel, data: bytes) -> Pixels:
+        pixels: Pixels = self._module("decoder").decode_with(model, data)
+        return pixels
+
+    def _module(self, name: str) -> ModuleType:
+        return codec_module(f"{'qmf1' if self.version == 1 else 'qmf'}.{name}")

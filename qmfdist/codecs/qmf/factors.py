@@ -8,8 +8,8 @@ import numpy as np
 
 from qmfdist.codecs.base import Pixels
 from qmfdist.codecs.qmf import allocation, ans, colour, descent, trellis
-from qmfdist.codecs.qmf.allocation import GOALS, Goal
 from qmfdist.codecs.qmf.analysis import Basis, analyse, basis_of, coarsen
+from qmfdist.codecs.qmf.goals import GOALS, Goal
 from qmfdist.codecs.qmf.header import FULL, GREY, HALVED, MAX_SIDE, Header, step_at
 from qmfdist.codecs.qmf.layout import (
     EXPECTATIONS,

@@ -102,5 +102,4 @@ TILE = np.dtype(
 def blank(dtype: Any, count: int = 1) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
     raw = np.zeros(count * np.dtype(dtype).itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return np.asarray(raw[start : start + len(raw) - 64].view(dtype))
+    return np.ndarray(count, dtype, raw, -raw.__array_interface__["data"][0] % 64)

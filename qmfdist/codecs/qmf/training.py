@@ -7,8 +7,8 @@ from PIL import Image
 
 from qmfdist.codecs.base import Pixels
 from qmfdist.codecs.qmf import regression, tables, waves
-from qmfdist.codecs.qmf.allocation import GOALS
 from qmfdist.codecs.qmf.factors import Factors
+from qmfdist.codecs.qmf.goals import GOALS
 from qmfdist.codecs.qmf.layout import BIAS, BUCKETS, EXTRA, MODEL, PREDICTION, STATES, SYMBOLS, TABLES
 from qmfdist.codecs.qmf.model import Model
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from qmfdist.codecs.registry import QMF_MAGIC
 from qmfdist.errors import DecodeError
 
+MODEL_MAGIC = b"QMFM\x01"
 VERSION = 1
 MAX_SIDE = 1 << 16
 MAX_LENGTH = 14

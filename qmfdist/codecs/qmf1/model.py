@@ -9,6 +9,7 @@ from importlib import resources
 import numpy as np
 
 from qmfdist.codecs.qmf1 import ans
+from qmfdist.codecs.qmf1.header import MODEL_MAGIC
 from qmfdist.codecs.qmf1.layout import (
     DC_BUCKETS,
     DERIVED,
@@ -23,8 +24,6 @@ from qmfdist.codecs.qmf1.layout import (
     blank,
 )
 from qmfdist.errors import DecodeError
-
-MAGIC = b"QMFM\x01"
 
 
 class Model:
@@ -62,7 +61,7 @@ class Model:
         return Model(record)
 
     def to_bytes(self) -> bytes:
-        return MAGIC + zlib.compress(self.record.tobytes(), 9)
+        return MODEL_MAGIC + zlib.compress(self.record.tobytes(), 9)
 
 
 def _atoms(wave: Array) -> Array:
@@ -81,11 +80,11 @@ def _noise() -> Array:
 
 
 def _parse(data: bytes) -> Array:
-    if not data.startswith(MAGIC):
+    if not data.startswith(MODEL_MAGIC):
         raise DecodeError("this is not a model for version 1 of qmf")
     unpacker = zlib.decompressobj()
     try:
-        raw = unpacker.decompress(data[len(MAGIC) :], MODEL.itemsize + 1)
+        raw = unpacker.decompress(data[len(MODEL_MAGIC) :], MODEL.itemsize + 1)
     except zlib.error as error:
         raise DecodeError(f"the qmf model is damaged: {error}") from None
     if len(raw) != MODEL.itemsize or not unpacker.eof:

@@ -13,7 +13,7 @@ from qmfdist.jobs.compress.fitting import fit
 from qmfdist.jobs.compress.options import Options, full_options
 from qmfdist.jobs.compress.packing import Packer
 from qmfdist.jobs.compress.shards import ShardTask
-from qmfdist.jobs.images import Images, unseen
+from qmfdist.jobs.images import Images, isolated, unseen
 from qmfdist.jobs.scale import with_range
 from qmfdist.sources import Geometry, Item, Listing, Source
 from qmfdist.sources.pixels.geometry import SCALER
@@ -87,7 +87,7 @@ class Job:
         return (self._calibrated(replace(encoder, model=model), items) if model else encoder), gains
 
     def _calibrated(self, encoder: Encoder, items: Sequence[Item]) -> Encoder:
-        encoder.fingerprint()  # this compiles the kernels once, for all local workers
+        self._fingerprint(encoder)  # this compiles the kernels once, for all local workers
         if self.settings.bpp is None:
             return encoder
         self.options.report("choosing the quality")
@@ -96,9 +96,15 @@ class Job:
     def task(self, record: Record, encoder: Encoder, resuming: bool = False) -> ShardTask:
         writer = Writer(self.files, record.parts[-1].job)
         packer = Packer.of(encoder, record, record.parts[-1])
-        return ShardTask(
-            self.images, packer, encoder.fingerprint(), writer, resuming, self.options.max_errors
-        )
+        fingerprint = self._fingerprint(encoder)
+        return ShardTask(self.images, packer, fingerprint, writer, resuming, self.options.max_errors)
+
+    def _fingerprint(self, encoder: Encoder) -> str:
+        """Of this machine's encoder. A local worker gives it, since that must load the kernels anyway."""
+        if not self.cluster.is_local:
+            return encoder.fingerprint()
+        (fingerprint,) = self.cluster.map(isolated, [encoder.fingerprint])
+        return fingerprint
 
     def tables(self, record: Record, count: int) -> Iterator[Table]:
         """The tables of the store's first shards."""

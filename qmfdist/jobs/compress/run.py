@@ -8,7 +8,7 @@ from itertools import count
 
 from qmfdist.cluster.client import connect
 from qmfdist.cluster.processes import HeadStart
-from qmfdist.codecs.registry import codec_class
+from qmfdist.codecs import DEFAULT_CODEC
 from qmfdist.errors import UsageError
 from qmfdist.jobs import lost_record
 from qmfdist.jobs.compress.attaching import stored_versions
@@ -25,13 +25,22 @@ from qmfdist.jobs.compress.summary import Summary
 from qmfdist.jobs.compress.understanding import plan_of
 from qmfdist.jobs.repair import repair
 from qmfdist.jobs.verify import check_present
-from qmfdist.sources import Listing, SourceChanged
+from qmfdist.sources import Listing, Source, SourceChanged
 from qmfdist.sources.patterns import matcher
 from qmfdist.store import layout, writer
 from qmfdist.store.files import Files
 from qmfdist.store.layout import DamagedError
 from qmfdist.store.reader import Dataset
-from qmfdist.store.record import NotAStoreError, Part, Record, digest, read_model, read_record, scales
+from qmfdist.store.record import (
+    NotAStoreError,
+    Part,
+    Record,
+    Settings,
+    digest,
+    read_model,
+    read_record,
+    scales,
+)
 
 
 def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
@@ -56,15 +65,18 @@ def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
             old = None
         if old and (asked.append or asked.repair):
             source = as_before(source, old, asked.repair)
-        s3 = files.root.is_s3 or any(url.startswith("s3://") for url in source.urls)
-        head_start = HeadStart(
-            worker=["qmfdist.jobs.compress.shards", *["s3fs"] * s3],
-            sandbox=["qmfdist.jobs.compress.encoder", codec_class(settings.codec).__module__],
-        )
-        with connect(asked.cluster, head_start) as cluster:
+        with connect(asked.cluster, _head_start(source, files, settings)) as cluster:
             summary = _run(Job(source, files, asked, settings, cluster, deep_range), old, occupied)
     summary = lost_record.noted(summary) if root_was_lost else summary
     return summary if asked.dry_run else replace(summary, seconds=time.monotonic() - started)
+
+
+def _head_start(source: Source, files: Files, settings: Settings) -> HeadStart:
+    s3 = files.root.is_s3 or any(url.startswith("s3://") for url in source.urls)
+    sandbox = ["qmfdist.jobs.compress.packing"]
+    if settings.codec == DEFAULT_CODEC:
+        sandbox += ["qmfdist.codecs.warm", "qmfdist.codecs.qmf.factors"]
+    return HeadStart(["qmfdist.jobs.compress.shards", *["s3fs"] * s3], sandbox)
 
 
 def _existing(files: Files, options: Options) -> tuple[Record | None, bool]:
