@@ -23,7 +23,7 @@ _FIRST_KEYS = 3000
 """So many keys are listed by the driver, which spares a small source the wait for a worker."""
 _RANGE_KEYS, _MOST_KEYS = 4000, 8000
 """What a range should hold, and where it is cut short."""
-_RANGES_A_TASK, _TASKS_AT_ONCE = 4, 8
+_RANGES_A_TASK, _TASKS_AT_ONCE = 12, 8
 _GUESSES = 32
 _END = "\U0010ffff" * 4
 

@@ -40,20 +40,22 @@ class Catalogue:
     def __init__(self, images: Iterable[Entry]) -> None:
         self._series: dict[tuple[str, str, str], _Series] = {}
         self._rest = _Series(_MOST_SERIES * 2, 0, False)
+        known, series = None, self._rest
         for image in images:
             if image.place and image.kind in ("fault", "parquet", "arrow"):
                 continue
-            key = _key(image.name)
-            if (series := self._series.get(key)) is None:
-                named = sum(map(words.names_masks, [*key[0].split("/"), key[2]]))
-                if len(self._series) >= _MOST_SERIES * (2 if named else 1):
-                    continue
-                series = self._series[key] = _Series(
-                    len(self._series), named, bool(named) or key[1] not in _LOSSY
-                )
+            if (key := _key(image.name)) is not known:  # neighbours mostly share one
+                known, series = key, self._series.get(key) or self._start(key)
             series.count += 1
             if series.count.bit_count() == 1 and image.size < _LARGEST_PROBED:
                 series.probes = [*series.probes[1 - _PROBED :], image]  # spread over the series
+
+    def _start(self, key: tuple[str, str, str]) -> _Series:
+        named = sum(map(words.names_masks, [*key[0].split("/"), key[2]]))
+        if len(self._series) >= _MOST_SERIES * (2 if named else 1):
+            return self._rest
+        self._series[key] = _Series(len(self._series), named, bool(named) or key[1] not in _LOSSY)
+        return self._series[key]
 
     def number(self, name: str) -> int:
         return self._series.get(_key(name), self._rest).number

@@ -89,21 +89,22 @@ class Planner:
         return zip(self._entries(), joined, strict=False)
 
     def _survey(self) -> None:
-        parts = None
-        for entry in self._entries():
-            kind, folder = entry.place and entry.place[0], entry.folder
+        known = None
+        for name, _, _, _, _, place, _, parts, folder, _ in self._pairing.samples:
+            kind = place and place[0]
             if kind == "fault":
                 continue
             self._folders[folder] += 1
             if folder not in self._first_files and len(self._first_files) < _FIRST_FOLDERS:
-                self._first_files[folder] = entry.name.rpartition("/")[2]
+                self._first_files[folder] = name.rpartition("/")[2]
             if kind not in ("parquet", "arrow"):
                 self._has_files = True
-                self._has_cls |= bool(entry.parts) and entry.parts[-1][1] == CLS
-            elif entry.parts != parts:
-                parts = entry.parts
+                if parts and parts[-1][1] == CLS:
+                    self._has_cls = True
+            elif parts != known:
+                known = parts
                 self._origins |= {
-                    name: f"column {column} of the images' own files" for name, _, column in parts
+                    field: f"column {column} of the images' own files" for field, _, column in parts
                 }
         if not self._folders:
             raise QmfdistError(
@@ -200,10 +201,11 @@ class Planner:
         disputed, with_folders = 0, self._splits.kinds
         settled: tuple[object, ...] = ()
         for (entry, joined), tag in zip(self._samples(), chain(chosen.tags, repeat(None)), strict=False):
+            name, _, size, version, url, place, own_split, parts, folder, _ = entry
             # A class may be called `freight_train`, and its archive too.
-            by_archive = None if entry.split and isinstance(tag, str) and entry.split in tag else entry.split
-            if settled != (evidence := (entry.folder, by_archive, joined.tables)):  # neighbours share it
-                settled, by_folder = evidence, self._splits.divide(entry.folder)[0]
+            by_archive = None if own_split and isinstance(tag, str) and own_split in tag else own_split
+            if settled != (evidence := (folder, by_archive, joined.tables)):  # neighbours share it
+                settled, by_folder = evidence, self._splits.divide(folder)[0]
                 # `failed_test.txt` is about something else, and does not overrule a folder.
                 lists = own_list + [
                     t.split
@@ -216,23 +218,22 @@ class Planner:
                     shared_split, dispute = None, str(error)
             split = shared_split
             if dispute:
-                disputed, example = disputed + 1, f"{entry.name} is in {dispute}"
-            if entry.split and any(how == SPLIT_COLUMN for _, how, _ in entry.parts):
-                split = entry.split
+                disputed, example = disputed + 1, f"{name} is in {dispute}"
+            if own_split and any(how == SPLIT_COLUMN for _, how, _ in parts):
+                split = own_split
             if split_column in joined.cells:
                 split = joined.cells[split_column][0]
-            parts = entry.parts
             if parts and parts[-1][1] == CLS:
                 parts = _without_label_file(entry, chosen.origin == ".cls files", plain_cls)
             if joined.cells:
                 parts += tuple(
-                    (name, "cell", columns[name].value(cells))
-                    for name, cells in joined.cells.items()
-                    if name in columns
+                    (field, "cell", columns[field].value(cells))
+                    for field, cells in joined.cells.items()
+                    if field in columns
                 )
             if parts and self._reading.no_fields:
                 parts = self._left_out(parts)
-            yield entry.name, tag, entry.size, entry.version, entry.url, entry.place, split, parts
+            yield name, tag, size, version, url, place, split, parts
         if disputed:
             self._notes.append(
                 f"{disputed:,} images have no split, since lists disagree: {example}. Leave out the lists "
