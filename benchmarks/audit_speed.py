@@ -1,10 +1,13 @@
 """The audit's speed in torch, in ONNX Runtime and with a warm cache; and the restoration filter's cost.
 
-python benchmarks/audit_speed.py [IMAGES [ROUNDS]]
+python benchmarks/audit_speed.py [IMAGES [ROUNDS [CHECKOUT]]]
+
+CHECKOUT is a folder with another release's `qmfdist`, whose audit of the same images is timed in each round.
 """
 
 import csv
 import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -27,6 +30,11 @@ from qmfdist.models.devices import supports
 from qmfdist.models.restoration.module import RestorationFilter
 
 SIDE = 224
+RELEASED = """
+import qmfdist, sys
+qmfdist.compress(sys.argv[1], sys.argv[2], bpp=0.5)
+print(qmfdist.audit(sys.argv[2], device="cpu").images_per_second)
+"""
 
 
 def write_crops(folder: Path, count: int) -> None:
@@ -70,7 +78,12 @@ def audited(store: Path, client: Any, **options: Any) -> tuple[float, float]:
     return result.images_per_second or 0.0, result.images / (marks[1] - marks[0])
 
 
-def main(count: int = 48, rounds: int = 3) -> None:
+def released_speed(checkout: str, source: Path) -> float:
+    command = [sys.executable, "-c", RELEASED, str(source), str(source.with_name("released.zarr"))]
+    return float(subprocess.check_output(command, cwd=checkout))
+
+
+def main(count: int = 96, rounds: int = 3, checkout: str | None = None) -> None:
     ways: dict[str, dict[str, Any]] = {
         "torch": {"runtime": "torch", "cache": False},
         "ONNX Runtime": {},
@@ -79,7 +92,7 @@ def main(count: int = 48, rounds: int = 3) -> None:
     if supports(torch.device("cpu"), torch.bfloat16):
         ways["torch, bfloat16"] = {"precision": "bfloat16", "cache": False}
     speeds: dict[str, list[tuple[float, float]]] = {name: [] for name in ways}
-    answers = {}
+    answers, released = {}, []
     with tempfile.TemporaryDirectory() as scratch, connect(ClusterSettings()) as cluster:
         source, store, table = (Path(scratch, name) for name in ("photos", "store.zarr", "rows.csv"))
         write_crops(source, count)
@@ -88,6 +101,7 @@ def main(count: int = 48, rounds: int = 3) -> None:
         qmfdist.audit(store, limit=9, cache=False, runtime="torch", client=client)  # loads the kernels
         for turn in range(rounds):
             os.environ["XDG_CACHE_HOME"] = str(Path(scratch, f"cache-{turn}"))
+            released += [released_speed(checkout, source)] if checkout else []
             for name, options in ways.items():
                 speeds[name].append(audited(store, client, csv=table, **options))
                 with table.open() as file:
@@ -104,9 +118,12 @@ def main(count: int = 48, rounds: int = 3) -> None:
             f"{cpu:.1f} a CPU second ({cpu_ratio:.2f}×); {same} of {2 * count} predictions as torch's",
             flush=True,
         )
+        if released:
+            ratio = np.median([speed / theirs for (speed, _), theirs in zip(found, released, strict=True)])
+            print(f"  {ratio:.2f}× the {np.median(released):.1f} images/s of {checkout}")
     for precision in dict.fromkeys(options.get("precision", "float32") for options in ways.values()):
         print(filter_cost(precision))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), *sys.argv[3:])  # type: ignore[arg-type]
