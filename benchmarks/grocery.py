@@ -24,7 +24,7 @@ from qmfdist.retention.settings import AuditSettings
 from qmfdist.sources import Geometry, load_image
 from qmfdist.store.reader import Dataset
 
-RATES, FINE_TUNED_RATES = (0.1, 0.25, 0.5), (0.1, 0.5)
+RATES, FINE_TUNED_RATES = (0.1, 0.25, 0.5, 1.5), (0.1, 0.5)
 IMAGES = 800
 EPOCHS, BATCH, CROP, BODY_RATE, HEAD_RATE = 5, 16, 128, 5e-4, 5e-3
 

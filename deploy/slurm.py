@@ -9,6 +9,7 @@ Whatever else your site needs goes in Dask's configuration, under `jobqueue.slur
 """
 
 import argparse
+import logging
 import os
 import re
 import shlex
@@ -190,6 +191,7 @@ def run(args: argparse.Namespace, jobs: Jobs) -> None:
             qmfdist([*args.command, "--scheduler", cluster.scheduler_address, "--wait", args.wait])
         finally:
             jobs.stop_watching()
+            logging.disable(logging.ERROR)  # a client that was stopped while it connected ends in a traceback
 
 
 def main() -> None:

@@ -93,7 +93,8 @@ def test_a_tighter_budget_takes_more_bits_and_more_images(tune, source):
     assert loose.quality < tight.quality and loose.projected_bytes < tight.projected_bytes
     assert tight.within_budget and not tight.confirmed
     assert 700 < tight.images_needed < 800  # with no flips, 381 images on each side
-    assert "too small" in tight.notes[-1] and "the source has 121" in tight.notes[-1]
+    assert "too small" in tight.notes[-2] and "the source has 121" in tight.notes[-2]
+    assert tight.notes[-1].endswith("1, such as red/broken.png: the file is empty.")
 
 
 def test_a_generous_budget_is_confirmed(tune, source):
