@@ -24,13 +24,14 @@ from qmfdist.retention.settings import AuditSettings
 from qmfdist.sources import Geometry, load_image
 from qmfdist.store.reader import Dataset
 
-RATES, FINE_TUNED_RATES = (0.1, 0.25, 0.5, 1.5), (0.1, 0.5)
+RATES, FINE_TUNED_RATES = (0.1, 0.25, 0.5, None), (0.1, 0.5)
+"""In bits per pixel. None is the default quality."""
 IMAGES = 800
 EPOCHS, BATCH, CROP, BODY_RATE, HEAD_RATE = 5, 16, 128, 5e-4, 5e-3
 
 
-def store_at(bpp: float, source: Path, folder: Path, workers: int | None) -> Dataset:
-    path = folder / f"grocery-{bpp:g}.zarr"
+def store_at(bpp: float | None, source: Path, folder: Path, workers: int | None) -> Dataset:
+    path = folder / f"grocery-{bpp or 'default'}.zarr"
     if not path.exists():
         qmfdist.compress(source, path, bpp=bpp, resize=256, crop=224, workers=workers)
     return qmfdist.open(path)
@@ -39,7 +40,7 @@ def store_at(bpp: float, source: Path, folder: Path, workers: int | None) -> Dat
 def probe(source: Path, folder: Path, workers: int | None) -> None:
     for bpp in RATES:
         store = store_at(bpp, source, folder, workers)
-        page = folder / f"grocery-{bpp:g}.html"
+        page = folder / f"grocery-{bpp or 'default'}.html"
         audit = qmfdist.audit(
             store, probe=True, limit=IMAGES, model=[DEFAULT_MODEL, BACKBONE], report=page, workers=workers
         )
