@@ -194,7 +194,7 @@ def test_ranges_join_on_minio(served):
     tasks = []
     walker = Walker(lambda function, some: tasks.extend(some) or elsewhere(function, some))
     assert [name for name, _ in walker.rows(Location(bucket.url, bucket.options))] == sorted(keys)
-    assert len(tasks) > 1
+    assert sum(map(len, tasks)) > 1
 
 
 def test_a_gap_between_two_ranges_is_noticed(served, monkeypatch):
