@@ -3,7 +3,7 @@
 import errno
 import re
 from collections.abc import Mapping
-from typing import cast
+from typing import Any, cast
 
 from qmfdist.errors import QmfdistError
 
@@ -115,3 +115,13 @@ def is_passing(error: Exception) -> bool:
     if type(error).__module__.partition(".")[0] in _NETWORK_LIBRARIES:
         return not _LASTING_NETWORK_ERRORS.search(type(error).__name__)
     return isinstance(error, ConnectionError | TimeoutError) or getattr(error, "errno", 0) in _PASSING_ERRNOS
+
+
+def report_unless_passing(loop: Any, context: dict[str, Any]) -> None:
+    """An event loop's handler of the errors that no one awaited.
+
+    aiohttp leaves one behind when a connection drops as it sends. The request fails too, and is retried.
+    """
+    error = context.get("exception")
+    if not (isinstance(error, ConnectionError) and type(error).__module__.startswith("aiohttp")):
+        loop.default_exception_handler(context)

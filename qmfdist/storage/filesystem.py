@@ -20,6 +20,7 @@ from qmfdist.storage.failures import (
     is_passing,
     is_refusal,
     is_unreachable,
+    report_unless_passing,
     unmasked,
 )
 
@@ -247,6 +248,8 @@ class Location:
             fs.retries = 1
         if fs.async_impl and isinstance(fs.dircache, fsspec.dircache.DirCache):
             fs.dircache.use_listings_cache = False  # `retry` would empty it under the event loop's hands
+        if fs.async_impl and fs.loop and not fs.loop.get_exception_handler():
+            fs.loop.set_exception_handler(report_unless_passing)
         return fs
 
     def _read(self, start: int, end: int | None) -> bytes:

@@ -289,3 +289,12 @@ def test_a_change_of_the_same_size_shows_on_a_web_server(tmp_path):
 )
 def test_a_token_in_a_url_is_never_shown(url, shown):
     assert str(Location(url)) == shown
+
+
+def test_only_a_dropped_connection_is_kept_out_of_the_log(caplog):
+    import aiohttp
+
+    loop = Location("http://127.0.0.1:9/a.png").fs.loop
+    for error in (aiohttp.ClientConnectionResetError("closing transport"), ValueError("a bug")):
+        loop.call_exception_handler({"message": "never retrieved", "exception": error})
+    assert [str(record.exc_info[1]) for record in caplog.records] == ["a bug"]
