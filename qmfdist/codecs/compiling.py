@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 
-NOTICE = "Compiling qmfdist's kernels for this machine. That takes about a minute, and only the first time."
+NOTICE = "Compiling the kernels that this command needs. That takes up to a minute, once on each machine."
 UNCACHED = (
     "Compiling qmfdist's kernels, which takes about a minute. Every run must, since no folder for their "
     "cache is writable: set NUMBA_CACHE_DIR to one."
