@@ -15,7 +15,8 @@ from qmfdist.errors import QmfdistError
 
 R = TypeVar("R")
 
-_PIPE_BYTES = 1 << 20
+_PIPE_BYTES = 1 << 18
+"""No more, since Linux gives a user 64 MB for all pipes, and a machine may have many workers."""
 
 
 class Crash(QmfdistError):
@@ -77,7 +78,7 @@ class Sandbox:
 
 
 def _widen(pipe: Any) -> None:
-    """Where the system allows it, a group of files crosses in one go, with no turns to take."""
+    """Where the system allows it, a group of files crosses in fewer turns."""
     with suppress(ImportError, AttributeError, OSError):
         import fcntl
 

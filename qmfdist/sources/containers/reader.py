@@ -155,11 +155,9 @@ def _in_sequence(kind: str, location: Location, version: str, run: Iterable[Item
 
 
 def _unchanged(location: Location, version: str) -> Stat:
+    """A file that was listed with no stamp has none to keep."""
     stat = location.stat()
-    if stat is None or version not in (
-        stat.version,
-        "",
-    ):  # one that was listed with no stamp has none to keep
+    if stat is None or (version and stat.version != version):
         raise SourceChanged(f"{location} has changed since the source was listed")
     return stat
 

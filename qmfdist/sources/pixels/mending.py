@@ -17,6 +17,8 @@ _JPEG, _JPEG_END = b"\xff\xd8\xff", b"\xff\xd9"
 _PIXEL_CHUNKS = {b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND", b"eXIf", b"acTL", b"fcTL", b"fdAT"}
 _SHOWN_METADATA = {"icc_profile", "XML:com.adobe.xmp", "Raw profile type exif"}
 _MOST_METADATA = 16 << 20
+_JPEG_BLOCK = 1 << 20
+"""Bytes that libjpeg gets at a time. It is slower near the end of each block."""
 
 _MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 _FRAME_MARKERS = {0xC0, 0xC1, 0xC2}
@@ -36,7 +38,8 @@ def decode(data: bytes, limit: int, prepare: Callable[[Image.Image], None] = lam
     def attempt(file: bytes) -> Image.Image:
         image = open_image(file, limit)
         prepare(image)
-        vars(image)["decodermaxblock"] = len(file)  # libjpeg is slower near the end of each block
+        if image.format == "JPEG":
+            vars(image)["decodermaxblock"] = _JPEG_BLOCK
         image.load()
         return image
 
