@@ -126,4 +126,4 @@ def main(count: int = 96, rounds: int = 3, checkout: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:3]), *sys.argv[3:])  # type: ignore[arg-type]
+    main(*map(int, sys.argv[1:3]), *sys.argv[3:])

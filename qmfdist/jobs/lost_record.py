@@ -62,7 +62,7 @@ def _as_each_format(job: Job) -> Iterator[Job]:
         if job.settings.codec == "qmf":
             codec = replace(codec, options={"version": 1, **codec.options})
         settings = replace(job.options, codec=codec).settings()
-        yield replace(job, source=job.source.for_format(1), settings=settings, scaler=1)
+        yield replace(job, source=job.source.for_format(1), settings=settings)
     yield job
 
 

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,15 +58,19 @@ def blank_masks(store: Dataset, others: Choice | None, framing: Framing) -> dict
 
     So a batch in which no sample has the mask keeps its shape.
     """
-    blanks: dict[str, NDArray[Any]] = {}
-    for name, field in others.filled_with_numbers().items() if others else ():
-        holders = (index for index in range(min(len(store), _SEARCHED)) if field in store.fields(index))
-        for index in islice(holders, 1):
-            value, (height, width) = store.fields(index)[field], store.size(index)
-            if isinstance(value, np.ndarray):
-                mask = framing.follow(value, height, width, Crop((0, 0, width, height)))
-                blanks |= {} if mask is None else {name: mask.astype(mask.dtype.newbyteorder("="))}
-    return blanks
+    fields = others.filled_with_numbers() if others else {}
+    masks = {name: _first_mask(store, field, framing) for name, field in fields.items()}
+    return {name: mask for name, mask in masks.items() if mask is not None}
+
+
+def _first_mask(store: Dataset, field: str, framing: Framing) -> NDArray[Any] | None:
+    """None unless the first sample that has this field has a mask there."""
+    index = next((n for n in range(min(len(store), _SEARCHED)) if field in store.fields(n)), None)
+    if index is None or not isinstance(value := store.fields(index)[field], np.ndarray):
+        return None
+    height, width = store.size(index)
+    native = value.astype(value.dtype.newbyteorder("="))
+    return framing.follow(native, height, width, Crop((0, 0, width, height)))
 
 
 @dataclass(frozen=True)

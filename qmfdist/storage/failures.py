@@ -3,7 +3,7 @@
 import errno
 import re
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 from qmfdist.errors import QmfdistError
 
@@ -76,8 +76,9 @@ def explain(
 def unmasked(error: Exception) -> Exception:
     """fsspec calls a file on the web missing, whatever kept it from the file."""
     cause = error.__cause__
-    masks = isinstance(error, FileNotFoundError) and isinstance(cause, Exception) and is_passing(cause)
-    return cast(Exception, cause) if masks else error
+    if isinstance(error, FileNotFoundError) and isinstance(cause, Exception) and is_passing(cause):
+        return cause
+    return error
 
 
 def _names(options: Mapping[str, object]) -> list[str]:

@@ -159,6 +159,6 @@ def test_sigterm_while_sbatch_has_not_answered_leaves_nothing(submit, slurm, tmp
 def test_sigkill_leaves_nothing(submit, slurm, tmp_path):
     process = submit("--queue=down")
     assert "Submitted" in process.stderr.readline() and slurm.queue() == ["PENDING"] * 2
-    (private,) = tmp_path.rglob(".qmfdist-tls-*")
+    (private,) = tmp_path.glob(".qmfdist-tls-*")
     assert (private / "key.pem").exists() and private.stat().st_mode & 0o077 == 0
     process.kill()

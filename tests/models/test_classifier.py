@@ -130,10 +130,8 @@ def test_pickles_load_only_when_asked_for(tmp_path):
     model.config.save_pretrained(tmp_path / "folder")
     torch.save(model.state_dict(), tmp_path / "folder" / "pytorch_model.bin")
     program = torch.export.export(Strongest(), (torch.zeros(1, 3, 32, 32),))
-    program._example_inputs = (
-        (Fraction(1, 2),),
-        {},
-    )  # no plain tensor; torch 2.4 has no public way to set it
+    # Any object that is not a plain tensor. torch 2.4 has no public way to set it.
+    program._example_inputs = ((Fraction(1, 2),), {})
     torch.export.save(program, tmp_path / "model.pt2")
     for name in ("model.pt", "folder", "model.pt2"):
         with pytest.raises(QmfdistError, match="--trust-code"):

@@ -134,22 +134,17 @@ def grain_for(luma: Array, step: int, side: int, share: float) -> int:
     fade = min((640 - side) / 256, 1)
     if fade <= 0 or not share:
         return 0
-    typical = 3 * _median_detail(luma.reshape(-1, 64)) / 32 / 16
+    detail = np.sort(_fine_detail(luma.reshape(-1, 64)))
+    typical = 3 * int(detail[len(detail) // 2]) / 32 / 16
     return round(5 * fade * min(share * math.sqrt(step / 256), typical, 3))
 
 
 @kernel
-def _median_detail(patches: Array) -> int:
+def _fine_detail(patches: Array) -> Array:
     """Of some 200 patches: the summed sizes of the finer half of their entries."""
     chosen = range(0, len(patches), len(patches) // 200 | 1)
     sums = np.zeros(len(chosen), np.int64)
     for place, patch in enumerate(chosen):
         for frequency in SCAN[32:]:
             sums[place] += abs(patches[patch, frequency])
-    low, high = 0, 1 << 20  # by bisection, since numba takes seconds to compile a sort
-    while low < high:
-        middle, up_to = (low + high) // 2, 0
-        for each in sums:
-            up_to += int(each <= middle)
-        low, high = (low, middle) if up_to > len(sums) // 2 else (middle + 1, high)
-    return low
+    return sums

@@ -9,6 +9,7 @@ from itertools import count
 from qmfdist.cluster.client import connect
 from qmfdist.cluster.processes import HeadStart
 from qmfdist.codecs import DEFAULT_CODEC
+from qmfdist.codecs.registry import codec_class
 from qmfdist.errors import UsageError
 from qmfdist.jobs import lost_record
 from qmfdist.jobs.compress.attaching import stored_versions
@@ -73,7 +74,7 @@ def run_compress(store: str | os.PathLike[str], asked: Options) -> Summary:
 
 def _head_start(source: Source, files: Files, settings: Settings) -> HeadStart:
     s3 = files.root.is_s3 or any(url.startswith("s3://") for url in source.urls)
-    sandbox = ["qmfdist.jobs.compress.packing"]
+    sandbox = ["qmfdist.jobs.compress.packing", codec_class(settings.codec).__module__]
     if settings.codec == DEFAULT_CODEC:
         sandbox += ["qmfdist.codecs.warm", "qmfdist.codecs.qmf.factors"]
     return HeadStart(["qmfdist.jobs.compress.shards", *["s3fs"] * s3], sandbox)

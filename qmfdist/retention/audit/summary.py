@@ -59,9 +59,8 @@ def summarise(analysis: Analysis, dataset: Dataset, model: ModelInfo, **facts: A
     result = _with_accuracy(result, analysis, model, f"{rows} AND target IS NOT NULL")
     if division:
         result = analysis.with_probe(result, division)
-    if (
-        result.labelled or not division
-    ):  # the probe keeps its splits apart, but the model's own top-1 does not
+    # The probe keeps its splits apart, but the model's own top-1 does not.
+    if result.labelled or not division:
         command = "an audit without --probe" if division else "audit"
         result = replace(result, notes=(*result.notes, *mixing_notes(result.splits, command)))
     if result.max_drop is not None:
