@@ -41,7 +41,8 @@ def scan(
     def listing(walker: Walker) -> Listing:
         found = discover(sources, walker)
         files = _outside(found, store) if store else found.files
-        found = found._replace(files=map(_as_in_format1, files) if reading.format1 else files)
+        files = map(_as_in_format1, files) if reading.format1 else files
+        found = found._replace(files=list(files) if found.kind == "file" else files)  # that is read twice
         return _plan(found, sources[0], labels, label_map, reading, known, progress, workers)
 
     with suppress(OutOfOrder):

@@ -255,3 +255,9 @@ def test_images_and_labels_far_apart_do_not_restart_an_archive(tmp_path, monkeyp
     assert [raw.data for raw in raws] == list(images.values())
     assert [raw.fields[0].content for raw in raws] == list(labels.values())
     assert sum(fetched) < 2.5 * path.stat().st_size
+
+
+def test_a_lone_archive_named_by_a_wnid_keeps_its_label_in_format_1(tmp_path):
+    write(tmp_path, {"n01443537.tar": tar({"a.png": png(0)})})
+    [item] = Source.parse(tmp_path / "n01443537.tar").for_format(1).scan()
+    assert item.label == 1
